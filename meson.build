@@ -1,0 +1,46 @@
+project('update-engine', 'c',
+  version: '1.0.0',
+  meson_version: '>= 1.0.0',
+  default_options: ['c_std=c11', 'warning_level=2', 'buildtype=debugoptimized'])
+
+cc = meson.get_compiler('c')
+add_project_arguments(
+  '-D_GNU_SOURCE', '-D_FILE_OFFSET_BITS=64',
+  '-Wconversion', '-Wshadow', '-Wformat=2', '-Wmissing-prototypes', '-Wstrict-prototypes', '-Wvla',
+  language: 'c')
+
+threads = dependency('threads')
+libsystemd = dependency('libsystemd', version: '>= 247')
+protobuf_c = dependency('libprotobuf-c')
+gnutls = dependency('gnutls')
+nettle = dependency('nettle')
+libcurl = dependency('libcurl', version: '>= 7.85')
+liblzma = dependency('liblzma')
+libbsd = dependency('libbsd')
+
+# Each optional library sets HAVE_<NAME> to 0 or 1 in build-config.h.
+optional = {
+  'bzip2': cc.find_library('bz2', has_headers: 'bzlib.h', required: get_option('bzip2')),
+  'zstd': dependency('libzstd', required: get_option('zstd')),
+  'brotli': dependency('libbrotlidec', required: get_option('brotli')),
+  'zlib': dependency('zlib', required: get_option('zlib')),
+  'ubootenv': dependency('libubootenv', required: get_option('uboot')),
+  'fdisk': dependency('fdisk', required: get_option('gpt')),
+  'microhttpd': dependency('libmicrohttpd', required: get_option('sharing')),
+  'avahi': dependency('avahi-client', required: get_option('avahi')),
+}
+
+conf = configuration_data()
+conf.set_quoted('PROJECT_VERSION', meson.project_version())
+conf.set_quoted('BINDIR', get_option('prefix') / get_option('bindir'))
+foreach name, library : optional
+  conf.set10('HAVE_' + name.to_upper(), library.found())
+endforeach
+configure_file(output: 'build-config.h', configuration: conf)
+
+includes = include_directories('.', 'src')
+
+subdir('proto')
+subdir('src')
+subdir('man')
+subdir('tests')

@@ -1,0 +1,81 @@
+#pragma once
+
+#include "base/error.h"
+
+#define CONFIG_DEFAULT_PATH "/etc/update-engine/engine.conf"
+#define N_SLOTS 2
+#define SLOT_NONE (-1)
+
+static inline const char *slot_name(int slot) {
+    return slot == 0 ? "A" : slot == 1 ? "B" : "";
+}
+
+/* A, B, _a, _b, 0 or 1 in either case, else SLOT_NONE. */
+int slot_from_name(const char *name);
+
+typedef struct PartitionConfig {
+    char *name;
+    char *path[N_SLOTS];
+} PartitionConfig;
+
+typedef enum RebootPolicy {
+    REBOOT_NEVER,
+    REBOOT_NOW,
+    REBOOT_WINDOW,
+} RebootPolicy;
+
+/* Minutes after local midnight. The window may span midnight. */
+typedef struct TimeWindow {
+    unsigned start, end;
+} TimeWindow;
+
+/* Strings are NULL where unset. Nothing changes after loading, so any thread may read it. */
+typedef struct Config {
+    char *path;
+
+    char *state_directory, *keys, *compatible, *os_release;
+    char *version;       /* of the running system, from os-release unless set */
+    uint64_t build_time; /* likewise; 0 when unknown */
+    bool allow_unsigned, allow_downgrade;
+    uint64_t workers, memory_budget, postinstall_timeout;
+
+    struct {
+        char *backend, *path;
+        int booted;
+        uint64_t tries;
+    } boot;
+
+    PartitionConfig *partitions;
+    size_t n_partitions;
+
+    struct {
+        char *ca_bundle, *client_certificate, *client_key, *proxy;
+        uint64_t max_bytes_per_second, connect_timeout, stall_timeout, retries, retry_delay;
+    } network;
+
+    struct {
+        bool enabled, discover, share_authenticated;
+        char *listen, **peers;
+        uint64_t max_size, max_age, keep_free, max_connections, peer_timeout;
+    } sharing;
+
+    struct {
+        char *url, *full_url;
+        RebootPolicy reboot;
+        TimeWindow window;
+    } poll;
+
+    struct {
+        char *root, *properties, *functions;
+    } recovery;
+} Config;
+
+/* A NULL path means $UPDATE_ENGINE_CONFIG, else the default. */
+int config_load(const char *path, Config **ret, Error *error);
+/* Parses text as if it were the file at path, without consulting os-release. */
+int config_parse(const char *path, const char *text, Config **ret, Error *error);
+void config_free(Config *c);
+DEFINE_CLEANUP(Config *, config_free);
+
+const PartitionConfig *config_find_partition(const Config *c, const char *name);
+bool partition_name_is_valid(const char *name);

@@ -1,0 +1,243 @@
+#include "base/device.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <glob.h>
+#include <inttypes.h>
+#include <linux/fs.h>
+#include <mntent.h>
+#include <stdio.h>
+#include <sys/file.h>
+#include <sys/ioctl.h>
+#include <sys/sysmacros.h>
+#include <unistd.h>
+
+#include "base/fileio.h"
+#include "base/text.h"
+
+#define ZERO_CHUNK (256 * KIB)
+#define RELEASE_ADVICE "unmount or release it, then retry"
+
+/* Where a device's bytes are, after following partitions and loop devices down. */
+typedef struct Location {
+    dev_t device;
+    ino_t inode; /* 0 for a block device */
+    uint64_t start, size;
+} Location;
+
+static char *read_attribute(dev_t device, const char *name) {
+    _cleanup_free_ char *path = xasprintf("/sys/dev/block/%u:%u/%s", major(device), minor(device), name);
+    char *text;
+    Error ignored;
+
+    if (text_read_file(path, PATH_MAX, &text, &ignored) < 0)
+        return NULL;
+    text[strcspn(text, "\n")] = 0;
+    return text;
+}
+
+static uint64_t read_number(dev_t device, const char *name) {
+    _cleanup_free_ char *text = read_attribute(device, name);
+    uint64_t value;
+
+    return parse_u64(text, &value) ? value : 0;
+}
+
+static bool step_down(Location *l) {
+    _cleanup_free_ char *disk = read_number(l->device, "partition") ? read_attribute(l->device, "../dev") : NULL;
+    _cleanup_free_ char *file = read_attribute(l->device, "loop/backing_file");
+    unsigned disk_major, disk_minor;
+    struct stat st;
+
+    if (disk && sscanf(disk, "%u:%u", &disk_major, &disk_minor) == 2) {
+        l->start += 512 * read_number(l->device, "start");
+        l->device = makedev(disk_major, disk_minor);
+        return true;
+    }
+    if (!file || stat(file, &st) < 0)
+        return false;
+    l->start += read_number(l->device, "loop/offset");
+    l->device = S_ISBLK(st.st_mode) ? st.st_rdev : st.st_dev;
+    l->inode = S_ISBLK(st.st_mode) ? 0 : st.st_ino;
+    return l->inode == 0;
+}
+
+static bool locate(const char *path, Location *ret) {
+    struct stat st;
+
+    if (stat(path, &st) < 0)
+        return false;
+    if (!S_ISBLK(st.st_mode)) {
+        *ret = (Location){st.st_dev, st.st_ino, 0, MAX((uint64_t) st.st_size, 1)};
+        return true;
+    }
+    *ret = (Location){st.st_rdev, 0, 0, MAX(512 * read_number(st.st_rdev, "size"), 1)};
+    for (int depth = 0; depth < 8 && step_down(ret); depth++)
+        continue;
+    return true;
+}
+
+bool device_paths_overlap(const char *a, const char *b) {
+    Location x, y;
+
+    return locate(a, &x) && locate(b, &y) && x.device == y.device && x.inode == y.inode && x.start < y.start + y.size &&
+           y.start < x.start + x.size;
+}
+
+static int report_busy(const char *path, const char *how, Error *error) {
+    FILE *mounts = setmntent("/proc/self/mounts", "re");
+    char strings[2 * PATH_MAX];
+    struct mntent entry;
+
+    error_advise(error, ERROR_DEVICE, RELEASE_ADVICE, "%s is in use %s", path, how);
+    while (mounts && getmntent_r(mounts, &entry, strings, sizeof(strings)))
+        if (startswith(entry.mnt_fsname, "/dev/") && device_paths_overlap(entry.mnt_fsname, path)) {
+            error_advise(error, ERROR_DEVICE, RELEASE_ADVICE, "%s is mounted on %s", path, entry.mnt_dir);
+            break;
+        }
+    if (mounts)
+        endmntent(mounts);
+    error->errnum = EBUSY;
+    return -1;
+}
+
+/* The kernel does not guard a file that is mounted through a loop device. */
+static bool has_busy_loop_device(const char *path) {
+    bool busy = false;
+    glob_t nodes = {0};
+
+    glob("/dev/loop[0-9]*", 0, NULL, &nodes);
+    for (size_t i = 0; i < nodes.gl_pathc && !busy; i++)
+        if (device_paths_overlap(nodes.gl_pathv[i], path)) {
+            _cleanup_close_ int fd = open(nodes.gl_pathv[i], O_RDONLY | O_EXCL | O_CLOEXEC);
+            busy = fd < 0 && (errno == EBUSY || errno == EACCES);
+        }
+    globfree(&nodes);
+    return busy;
+}
+
+static int claim(const Device *d, Error *error) {
+    int read_only = 0;
+
+    if (S_ISBLK(d->stat.st_mode)) {
+        if (ioctl(d->fd, BLKROGET, &read_only) == 0 && read_only)
+            return error_errno(error, ERROR_DEVICE, EROFS, "cannot open %s for writing", d->path);
+        return 0;
+    }
+    if (flock(d->fd, LOCK_EX | LOCK_NB) < 0 && errno == EWOULDBLOCK)
+        return report_busy(d->path, "by another process", error);
+    return has_busy_loop_device(d->path) ? report_busy(d->path, "through a loop device", error) : 0;
+}
+
+int device_open(const char *path, DeviceMode mode, Device **ret, Error *error) {
+    _cleanup_(device_freep) Device *d = NEW(Device, 1);
+    int flags = (mode == DEVICE_WRITE ? O_RDWR : O_RDONLY) | O_CLOEXEC;
+
+    *d = (Device){.path = xstrdup(path), .fd = -1, .direct_fd = -1};
+    if (stat(path, &d->stat) < 0)
+        return error_errno(error, ERROR_DEVICE, errno, "cannot open %s", path);
+    if (!S_ISBLK(d->stat.st_mode) && !S_ISREG(d->stat.st_mode))
+        return error_set(error, ERROR_DEVICE, "%s is neither a block device nor a regular file", path);
+
+    d->fd = open(path, flags | (mode == DEVICE_WRITE && S_ISBLK(d->stat.st_mode) ? O_EXCL : 0));
+    if (d->fd < 0 && errno == EBUSY)
+        return report_busy(path, "by the kernel or another process", error);
+    off_t size = d->fd < 0 ? -1 : lseek(d->fd, 0, SEEK_END);
+    if (size < 0)
+        return error_errno(error, ERROR_DEVICE, errno, "cannot open %s%s", path,
+                           mode == DEVICE_WRITE ? " for writing" : "");
+    d->size = (uint64_t) size;
+    if (mode == DEVICE_WRITE && claim(d, error) < 0)
+        return -1;
+
+    struct stat first, second;
+    d->direct_fd = open(path, flags | O_DIRECT);
+    if (fstat(d->fd, &first) < 0 || fstat(d->direct_fd, &second) < 0 || first.st_dev != second.st_dev ||
+        first.st_ino != second.st_ino)
+        closep(&d->direct_fd);
+    *ret = TAKE_PTR(d);
+    return 0;
+}
+
+void device_free(Device *d) {
+    if (!d)
+        return;
+    closep(&d->direct_fd);
+    closep(&d->fd);
+    free(d->path);
+    free(d);
+}
+
+static int check_range(const Device *d, uint64_t offset, uint64_t size, ErrorCode code, Error *error) {
+    if (offset > d->size || size > d->size - offset)
+        return error_set(error, code, "%s has %" PRIu64 " bytes, too few for %" PRIu64 " at offset %" PRIu64, d->path,
+                         d->size, size, offset);
+    return 0;
+}
+
+static bool can_go_direct(const Device *d, uint64_t offset, const void *data, size_t size) {
+    return d->direct_fd >= 0 && (offset | (uintptr_t) data | size) % DEVICE_ALIGNMENT == 0;
+}
+
+static int read_from(const Device *d, int fd, uint64_t offset, void *data, size_t size, Error *error) {
+    if (check_range(d, offset, size, ERROR_GENERIC, error) < 0)
+        return -1;
+
+    ssize_t n = pread_full(fd, data, size, offset);
+    if (n != (ssize_t) size)
+        return error_errno(error, ERROR_GENERIC, n < 0 ? errno : ENODATA, "cannot read %s at offset %" PRIu64, d->path,
+                           offset);
+    return 0;
+}
+
+int device_read(const Device *d, uint64_t offset, void *data, size_t size, Error *error) {
+    return read_from(d, d->fd, offset, data, size, error);
+}
+
+int device_read_uncached(const Device *d, uint64_t offset, void *data, size_t size, Error *error) {
+    if (can_go_direct(d, offset, data, size)) {
+        int r = read_from(d, d->direct_fd, offset, data, size, error);
+        if (r == 0 || error->errnum != EINVAL)
+            return r;
+    }
+    /* Up to the end: the kernel keeps a page or folio that the range covers only in part. */
+    device_forget(d, offset - offset % (2 * MIB), 0);
+    return device_read(d, offset, data, size, error);
+}
+
+int device_write(const Device *d, uint64_t offset, const void *data, size_t size, Error *error) {
+    bool direct = can_go_direct(d, offset, data, size);
+
+    if (check_range(d, offset, size, ERROR_WRITE, error) < 0)
+        return -1;
+    if (direct && pwrite_full(d->direct_fd, data, size, offset) == 0)
+        return 0;
+    if ((direct && errno != EINVAL) || pwrite_full(d->fd, data, size, offset) < 0)
+        return error_errno(error, ERROR_WRITE, errno, "cannot write %s at offset %" PRIu64, d->path, offset);
+    return 0;
+}
+
+int device_zero(const Device *d, uint64_t offset, uint64_t size, Error *error) {
+    if (check_range(d, offset, size, ERROR_WRITE, error) < 0)
+        return -1;
+
+    /* On a block device this is "write zeroes, may unmap": it succeeds only where zeros are read back. */
+    if (size == 0 || fallocate(d->fd, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, (off_t) offset, (off_t) size) == 0)
+        return 0;
+    if (S_ISBLK(d->stat.st_mode) && ioctl(d->fd, BLKZEROOUT, (uint64_t[]){offset, size}) == 0)
+        return 0;
+
+    _cleanup_free_ void *zeros = memset(xmalloc_aligned(ZERO_CHUNK), 0, ZERO_CHUNK);
+    for (uint64_t done = 0; done < size; done += ZERO_CHUNK)
+        if (device_write(d, offset + done, zeros, (size_t) MIN(size - done, ZERO_CHUNK), error) < 0)
+            return -1;
+    return 0;
+}
+
+int device_sync(const Device *d, Error *error) {
+    return fdatasync(d->fd) < 0 ? error_errno(error, ERROR_WRITE, errno, "cannot sync %s", d->path) : 0;
+}
+
+void device_forget(const Device *d, uint64_t offset, uint64_t size) {
+    posix_fadvise(d->fd, (off_t) offset, (off_t) size, POSIX_FADV_DONTNEED);
+}

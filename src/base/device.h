@@ -1,0 +1,39 @@
+#pragma once
+
+#include <sys/stat.h>
+
+#include "base/error.h"
+
+/* Transfers whose address, offset and size are multiples of this bypass the page cache. */
+#define DEVICE_ALIGNMENT 4096u
+
+/* A block device, or a regular file that stands in for one and never changes size. Safe from any thread. */
+typedef struct Device {
+    char *path;
+    int fd;
+    int direct_fd; /* -1 where the file system has no direct I/O */
+    uint64_t size;
+    struct stat stat;
+} Device;
+
+typedef enum DeviceMode {
+    DEVICE_READ,
+    DEVICE_WRITE, /* held exclusively; refused while mounted or in use */
+} DeviceMode;
+
+int device_open(const char *path, DeviceMode mode, Device **ret, Error *error);
+void device_free(Device *d);
+DEFINE_CLEANUP(Device *, device_free);
+
+/* Reads through the page cache. Reading past the end is an error. */
+int device_read(const Device *d, uint64_t offset, void *data, size_t size, Error *error);
+/* Reads what the medium holds. The range must have been synced. */
+int device_read_uncached(const Device *d, uint64_t offset, void *data, size_t size, Error *error);
+int device_write(const Device *d, uint64_t offset, const void *data, size_t size, Error *error);
+int device_zero(const Device *d, uint64_t offset, uint64_t size, Error *error);
+int device_sync(const Device *d, Error *error);
+/* Drops the range's clean pages from the page cache. A size of 0 means up to the end. */
+void device_forget(const Device *d, uint64_t offset, uint64_t size);
+
+/* True if both paths lead to shared bytes: the same node, a loop device and its file, a disk and its partition. */
+bool device_paths_overlap(const char *a, const char *b);

@@ -1,0 +1,151 @@
+#include "base/fileio.h"
+
+#include <dirent.h>
+#include <errno.h>
+#include <fcntl.h>
+#include <libgen.h>
+#include <stdio.h>
+#include <sys/stat.h>
+#include <unistd.h>
+
+#include "base/text.h"
+
+void closep(int *fd) {
+    int saved_errno = errno;
+
+    if (*fd >= 0)
+        close(*fd);
+    *fd = -1;
+    errno = saved_errno;
+}
+
+ssize_t pread_full(int fd, void *data, size_t size, uint64_t offset) {
+    size_t done = 0;
+
+    while (done < size) {
+        ssize_t n = pread(fd, (char *) data + done, size - done, (off_t) (offset + done));
+        if (n == 0)
+            break;
+        if (n > 0)
+            done += (size_t) n;
+        else if (errno != EINTR)
+            return -1;
+    }
+    return (ssize_t) done;
+}
+
+static int write_all(int fd, const char *data, size_t size, const uint64_t *offset) {
+    for (size_t done = 0; done < size;) {
+        ssize_t n = offset ? pwrite(fd, data + done, size - done, (off_t) (*offset + done))
+                           : write(fd, data + done, size - done);
+        if (n == 0)
+            errno = ENOSPC;
+        if (n > 0)
+            done += (size_t) n;
+        else if (errno != EINTR)
+            return -1;
+    }
+    return 0;
+}
+
+int pwrite_full(int fd, const void *data, size_t size, uint64_t offset) {
+    return write_all(fd, data, size, &offset);
+}
+
+int write_full(int fd, const void *data, size_t size) {
+    return write_all(fd, data, size, NULL);
+}
+
+int read_file(const char *path, size_t limit, Buffer *out, Error *error) {
+    _cleanup_close_ int fd = open(path, O_RDONLY | O_CLOEXEC | O_NOCTTY);
+    size_t start = out->size;
+
+    if (fd < 0)
+        return error_errno(error, ERROR_GENERIC, errno, "cannot open %s", path);
+    for (;;) {
+        char chunk[16 * KIB];
+        ssize_t n = TEMP_FAILURE_RETRY(read(fd, chunk, sizeof(chunk)));
+        if (n < 0)
+            return error_errno(error, ERROR_GENERIC, errno, "cannot read %s", path);
+        buffer_append(out, chunk, (size_t) n);
+        if (n == 0)
+            return 0;
+        if (out->size - start > limit)
+            return error_set(error, ERROR_GENERIC, "%s is larger than the limit of %s", path, format_size(limit).s);
+    }
+}
+
+int sync_parent_directory(const char *path, Error *error) {
+    _cleanup_free_ char *copy = xstrdup(path);
+    const char *parent = dirname(copy);
+    _cleanup_close_ int fd = open(parent, O_RDONLY | O_DIRECTORY | O_CLOEXEC);
+
+    if (fd < 0 || fsync(fd) < 0)
+        return error_errno(error, ERROR_GENERIC, errno, "cannot sync %s", parent);
+    return 0;
+}
+
+int rename_durably(const char *from, const char *to, Error *error) {
+    if (rename(from, to) < 0)
+        return error_errno(error, ERROR_GENERIC, errno, "cannot rename %s to %s", from, to);
+    return sync_parent_directory(to, error);
+}
+
+int remove_durably(const char *path, Error *error) {
+    /* On a read-only file system, unlink() says EROFS even for a missing file. */
+    if (faccessat(AT_FDCWD, path, F_OK, AT_SYMLINK_NOFOLLOW) < 0 && (errno == ENOENT || errno == ENOTDIR))
+        return 0;
+    if (unlink(path) < 0)
+        return error_errno(error, ERROR_GENERIC, errno, "cannot remove %s", path);
+    return sync_parent_directory(path, error);
+}
+
+int write_file_atomic(const char *path, const void *data, size_t size, mode_t mode, Error *error) {
+    /* Replace what a symbolic link points to, not the link. */
+    _cleanup_free_ char *resolved = realpath(path, NULL);
+    const char *target = resolved ? resolved : path;
+    /* A fixed name, so that the next write takes away what a crash left. */
+    _cleanup_free_ char *temporary = xasprintf("%s.new", target);
+
+    unlink(temporary);
+    _cleanup_close_ int fd = open(temporary, O_WRONLY | O_CREAT | O_EXCL | O_CLOEXEC, mode);
+    if (fd < 0 || write_full(fd, data, size) < 0 || fsync(fd) < 0)
+        error_errno(error, ERROR_GENERIC, errno, "cannot write %s", path);
+    else if (rename_durably(temporary, target, error) == 0)
+        return 0;
+    unlink(temporary);
+    return -1;
+}
+
+int make_directories(const char *path, mode_t mode, Error *error) {
+    _cleanup_free_ char *prefix = xasprintf("%s/", path);
+
+    for (char *slash = strchr(prefix + 1, '/'); slash; slash = strchr(slash + 1, '/')) {
+        *slash = 0;
+        if (access(prefix, F_OK) < 0) {
+            if (mkdir(prefix, mode) < 0 && errno != EEXIST)
+                return error_errno(error, ERROR_GENERIC, errno, "cannot create %s", prefix);
+            if (sync_parent_directory(prefix, error) < 0)
+                return -1;
+        }
+        *slash = '/';
+    }
+    return 0;
+}
+
+int list_directory(const char *path, char ***ret, Error *error) {
+    struct dirent **entries;
+    int n = scandir(path, &entries, NULL, alphasort);
+
+    if (n < 0)
+        return error_errno(error, ERROR_GENERIC, errno, "cannot list %s", path);
+
+    char **next = *ret = NEW(char *, (size_t) n + 1);
+    for (int i = 0; i < n; i++) {
+        if (entries[i]->d_name[0] != '.')
+            *next++ = xstrdup(entries[i]->d_name);
+        free(entries[i]);
+    }
+    free(entries);
+    return 0;
+}

@@ -1,0 +1,29 @@
+#pragma once
+
+#include <sys/types.h>
+
+#include "base/error.h"
+#include "base/memory.h"
+
+/* Closes *fd if it is open and sets it to -1. Keeps errno. */
+void closep(int *fd);
+#define _cleanup_close_ _cleanup_(closep)
+
+/* These retry short transfers, and fail with -1 and errno. A read is short only at the end of the file. */
+ssize_t pread_full(int fd, void *data, size_t size, uint64_t offset);
+int pwrite_full(int fd, const void *data, size_t size, uint64_t offset);
+int write_full(int fd, const void *data, size_t size);
+
+/* Appends the file to *out. More than limit bytes is an error. error->errnum tells a missing file. */
+int read_file(const char *path, size_t limit, Buffer *out, Error *error);
+
+/* These are durable once they return. After a power cut the path has its old contents or its new ones. */
+int write_file_atomic(const char *path, const void *data, size_t size, mode_t mode, Error *error);
+int rename_durably(const char *from, const char *to, Error *error);
+/* A missing file is no error. */
+int remove_durably(const char *path, Error *error);
+int make_directories(const char *path, mode_t mode, Error *error);
+int sync_parent_directory(const char *path, Error *error);
+
+/* The sorted names in a directory, without those that start with a dot. */
+int list_directory(const char *path, char ***ret, Error *error);

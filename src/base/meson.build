@@ -1,0 +1,8 @@
+base_libraries = [threads, libsystemd, nettle, libbsd]
+base = declare_dependency(
+  include_directories: includes,
+  dependencies: base_libraries,
+  link_with: static_library('base',
+    'child.c', 'config.c', 'device.c', 'error.c', 'fileio.c', 'gate.c', 'log.c', 'loop.c', 'memory.c', 'pool.c',
+    'progress-bar.c', 'sha256.c', 'supervisor.c', 'text.c',
+    include_directories: includes, dependencies: base_libraries))

@@ -1,0 +1,41 @@
+#pragma once
+
+#include "base/error.h"
+#include "base/memory.h"
+
+/* Turns a text file's bytes into a string with LF line ends: UTF-8 or UTF-16, with or without a byte-order mark. */
+int text_decode(const void *data, size_t size, char **ret, Error *error);
+int text_read_file(const char *path, size_t limit, char **ret, Error *error);
+
+/* These edit the string in place. */
+char *text_strip(char *s);
+/* Splits "key = value" and strips both. False without a '='. */
+bool text_split_pair(char *line, char **ret_key, char **ret_value);
+/* Replaces control characters and bytes that are not UTF-8 with '?'. */
+char *text_make_printable(char *s);
+
+/* True for UTF-8 without control characters. */
+bool text_is_printable(const char *s);
+/* Appends s as a JSON string, or null. */
+void json_append_string(Buffer *b, const char *s);
+
+/* These accept the whole string or nothing. */
+bool parse_u64(const char *s, uint64_t *ret);
+bool parse_bool(const char *s, bool *ret);
+/* Bytes, with an optional K, M, G or T (powers of 1024). */
+bool parse_size(const char *s, uint64_t *ret);
+/* Seconds, or a number with ms, s, min, h or d. */
+bool parse_duration(const char *s, uint64_t *ret_usec);
+bool parse_hex(const char *s, uint8_t *ret, size_t size);
+bool parse_base64(const char *s, uint8_t *ret, size_t size);
+
+/* A short string returned by value, to be used as format_size(n).s within one expression. */
+typedef struct Label {
+    char s[132];
+} Label;
+
+Label format_size(uint64_t bytes);
+Label format_duration(uint64_t seconds);
+/* At most 64 bytes. */
+Label format_hex(const uint8_t *data, size_t size);
+Label format_base64(const uint8_t *data, size_t size);

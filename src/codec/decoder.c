@@ -1,0 +1,265 @@
+#include "codec/decoder.h"
+
+#include "build-config.h"
+
+#include <lzma.h>
+#if HAVE_BZIP2
+#include <bzlib.h>
+#endif
+#if HAVE_ZSTD
+#include <zstd.h>
+#include <zstd_errors.h>
+#endif
+#if HAVE_BROTLI
+#include <brotli/decode.h>
+#endif
+#if HAVE_ZLIB
+#define ZLIB_CONST
+#include <zlib.h>
+#endif
+
+#define CHUNK_SIZE (64 * KIB)
+/* bzip2 and zlib count in unsigned int. */
+#define STEP_MAX ((size_t) 1 << 30)
+
+typedef enum Step {
+    STEP_MORE,
+    STEP_END,
+    STEP_CORRUPT,
+    STEP_TOO_LARGE,
+} Step;
+
+/* One call into a library. Each size goes in as what is there and comes out as what is left. */
+typedef struct Window {
+    const uint8_t *in;
+    size_t in_size;
+    uint8_t *out;
+    size_t out_size;
+} Window;
+
+typedef struct Method {
+    bool (*open)(void **state);
+    Step (*step)(void *state, Window *w);
+    void (*close)(void *state);
+} Method;
+
+struct Decoder {
+    Compression compression;
+    void *state;
+    const uint8_t *in;
+    size_t in_size;
+    bool ended;
+};
+
+static Step copy_step(_unused_ void *state, Window *w) {
+    size_t n = MIN(w->in_size, w->out_size);
+
+    if (n == 0)
+        return STEP_END;
+    memcpy(w->out, w->in, n);
+    w->in_size -= n;
+    w->out_size -= n;
+    return STEP_MORE;
+}
+
+static bool xz_open(void **state) {
+    *state = NEW(lzma_stream, 1);
+    return lzma_stream_decoder(*state, DECODER_WINDOW_MAX + MIB, 0) == LZMA_OK;
+}
+
+static Step xz_step(void *state, Window *w) {
+    lzma_stream *s = state;
+
+    s->next_in = w->in;
+    s->avail_in = w->in_size;
+    s->next_out = w->out;
+    s->avail_out = w->out_size;
+    lzma_ret r = lzma_code(s, LZMA_RUN);
+    w->in_size = s->avail_in;
+    w->out_size = s->avail_out;
+    if (r == LZMA_MEMLIMIT_ERROR)
+        return STEP_TOO_LARGE;
+    return r == LZMA_STREAM_END ? STEP_END : r == LZMA_OK || r == LZMA_BUF_ERROR ? STEP_MORE : STEP_CORRUPT;
+}
+
+static void xz_close(void *state) {
+    lzma_end(state);
+    free(state);
+}
+
+#if HAVE_BZIP2
+static bool bzip2_open(void **state) {
+    *state = NEW(bz_stream, 1);
+    return BZ2_bzDecompressInit(*state, 0, 0) == BZ_OK;
+}
+
+static Step bzip2_step(void *state, Window *w) {
+    bz_stream *s = state;
+
+    s->next_in = (char *) w->in;
+    s->avail_in = (unsigned) w->in_size;
+    s->next_out = (char *) w->out;
+    s->avail_out = (unsigned) w->out_size;
+    int r = BZ2_bzDecompress(s);
+    w->in_size = s->avail_in;
+    w->out_size = s->avail_out;
+    return r == BZ_STREAM_END ? STEP_END : r == BZ_OK ? STEP_MORE : STEP_CORRUPT;
+}
+
+static void bzip2_close(void *state) {
+    BZ2_bzDecompressEnd(state);
+    free(state);
+}
+#endif
+
+#if HAVE_ZSTD
+static bool zstd_open(void **state) {
+    *state = ZSTD_createDCtx();
+    return *state && !ZSTD_isError(ZSTD_DCtx_setParameter(*state, ZSTD_d_windowLogMax, DECODER_WINDOW_LOG_MAX));
+}
+
+static Step zstd_step(void *state, Window *w) {
+    ZSTD_inBuffer in = {w->in, w->in_size, 0};
+    ZSTD_outBuffer out = {w->out, w->out_size, 0};
+    size_t r = ZSTD_decompressStream(state, &out, &in);
+
+    w->in_size -= in.pos;
+    w->out_size -= out.pos;
+    if (ZSTD_isError(r))
+        return ZSTD_getErrorCode(r) == ZSTD_error_frameParameter_windowTooLarge ? STEP_TOO_LARGE : STEP_CORRUPT;
+    return r == 0 ? STEP_END : STEP_MORE;
+}
+
+static void zstd_close(void *state) {
+    ZSTD_freeDCtx(state);
+}
+#endif
+
+#if HAVE_BROTLI
+static bool brotli_open(void **state) {
+    *state = BrotliDecoderCreateInstance(NULL, NULL, NULL);
+    return *state;
+}
+
+static Step brotli_step(void *state, Window *w) {
+    BrotliDecoderResult r = BrotliDecoderDecompressStream(state, &w->in_size, &w->in, &w->out_size, &w->out, NULL);
+
+    return r == BROTLI_DECODER_RESULT_SUCCESS ? STEP_END : r == BROTLI_DECODER_RESULT_ERROR ? STEP_CORRUPT : STEP_MORE;
+}
+
+static void brotli_close(void *state) {
+    BrotliDecoderDestroyInstance(state);
+}
+#endif
+
+#if HAVE_ZLIB
+static bool deflate_open(void **state) {
+    *state = NEW(z_stream, 1);
+    return inflateInit2((z_stream *) *state, -MAX_WBITS) == Z_OK;
+}
+
+static Step deflate_step(void *state, Window *w) {
+    z_stream *s = state;
+
+    s->next_in = w->in;
+    s->avail_in = (unsigned) w->in_size;
+    s->next_out = w->out;
+    s->avail_out = (unsigned) w->out_size;
+    int r = inflate(s, Z_NO_FLUSH);
+    w->in_size = s->avail_in;
+    w->out_size = s->avail_out;
+    return r == Z_STREAM_END ? STEP_END : r == Z_OK || r == Z_BUF_ERROR ? STEP_MORE : STEP_CORRUPT;
+}
+
+static void deflate_close(void *state) {
+    inflateEnd(state);
+    free(state);
+}
+#endif
+
+static const Method methods[COMPRESSION_DEFLATE + 1] = {
+    [COMPRESSION_NONE] = {NULL, copy_step, NULL},
+    [COMPRESSION_XZ] = {xz_open, xz_step, xz_close},
+#if HAVE_BZIP2
+    [COMPRESSION_BZIP2] = {bzip2_open, bzip2_step, bzip2_close},
+#endif
+#if HAVE_ZSTD
+    [COMPRESSION_ZSTD] = {zstd_open, zstd_step, zstd_close},
+#endif
+#if HAVE_BROTLI
+    [COMPRESSION_BROTLI] = {brotli_open, brotli_step, brotli_close},
+#endif
+#if HAVE_ZLIB
+    [COMPRESSION_DEFLATE] = {deflate_open, deflate_step, deflate_close},
+#endif
+};
+
+const char *compression_name(Compression c) {
+    static const char *const names[] = {
+        [COMPRESSION_NONE] = "raw",  [COMPRESSION_BZIP2] = "bzip2",   [COMPRESSION_XZ] = "xz",
+        [COMPRESSION_ZSTD] = "zstd", [COMPRESSION_BROTLI] = "brotli", [COMPRESSION_DEFLATE] = "deflate",
+    };
+    return names[c];
+}
+
+bool compression_is_available(Compression c) {
+    return methods[c].step;
+}
+
+int decoder_new(Compression c, const void *data, size_t size, Decoder **ret, Error *error) {
+    if (!compression_is_available(c))
+        return error_advise(error, ERROR_OPERATION, "use a build that has it", "this build has no %s support",
+                            compression_name(c));
+
+    _cleanup_(decoder_freep) Decoder *d = NEW(Decoder, 1);
+    *d = (Decoder){.compression = c, .in = size > 0 ? data : "", .in_size = size};
+    if (methods[c].open && !methods[c].open(&d->state))
+        return error_advise(error, ERROR_OPERATION, "free some memory, then retry", "cannot set up a %s decoder",
+                            compression_name(c));
+    *ret = TAKE_PTR(d);
+    return 0;
+}
+
+ssize_t decoder_read(Decoder *d, void *out, size_t size, Error *error) {
+    const char *name = compression_name(d->compression);
+    size_t done = 0;
+
+    while (done < size && !d->ended) {
+        const Window before = {d->in, MIN(d->in_size, STEP_MAX), (uint8_t *) out + done, MIN(size - done, STEP_MAX)};
+        Window after = before;
+        Step step = methods[d->compression].step(d->state, &after);
+        size_t consumed = before.in_size - after.in_size, produced = before.out_size - after.out_size;
+
+        if (step == STEP_CORRUPT)
+            return error_set(error, ERROR_OPERATION, "the %s data is corrupt", name);
+        if (step == STEP_TOO_LARGE)
+            return error_set(error, ERROR_OPERATION, "the %s data needs a dictionary above the limit of %u MiB", name,
+                             (unsigned) (DECODER_WINDOW_MAX / MIB));
+        if (step == STEP_MORE && consumed == 0 && produced == 0)
+            return error_set(error, ERROR_OPERATION, "the %s data is cut short", name);
+        d->in += consumed;
+        d->in_size -= consumed;
+        d->ended = step == STEP_END;
+        done += produced;
+    }
+    return (ssize_t) done;
+}
+
+void decoder_free(Decoder *d) {
+    if (d && d->state)
+        methods[d->compression].close(d->state);
+    free(d);
+}
+
+int decode_all(Compression c, const void *data, size_t size, Sink *sink, Error *error) {
+    _cleanup_(decoder_freep) Decoder *d = NULL;
+    _cleanup_free_ uint8_t *chunk = xmalloc(CHUNK_SIZE);
+    ssize_t n;
+
+    if (decoder_new(c, data, size, &d, error) < 0)
+        return -1;
+    while ((n = decoder_read(d, chunk, CHUNK_SIZE, error)) > 0)
+        if (sink->write(sink, chunk, (size_t) n, error) < 0)
+            return -1;
+    return (int) n;
+}

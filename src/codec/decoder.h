@@ -1,0 +1,32 @@
+#pragma once
+
+#include <sys/types.h>
+
+#include "codec/stream.h"
+
+/* The largest xz dictionary or zstd window that a stream may ask for. */
+#define DECODER_WINDOW_LOG_MAX 26
+#define DECODER_WINDOW_MAX (UINT64_C(1) << DECODER_WINDOW_LOG_MAX)
+
+typedef enum Compression {
+    COMPRESSION_NONE,
+    COMPRESSION_BZIP2,
+    COMPRESSION_XZ,
+    COMPRESSION_ZSTD,
+    COMPRESSION_BROTLI,
+    COMPRESSION_DEFLATE, /* raw, as in a zip entry */
+} Compression;
+
+const char *compression_name(Compression c);
+bool compression_is_available(Compression c);
+
+/* Decompresses one stream from memory, a piece at a time. Bytes after the end of the stream are ignored. */
+typedef struct Decoder Decoder;
+
+int decoder_new(Compression c, const void *data, size_t size, Decoder **ret, Error *error);
+/* Returns fewer bytes than asked for only at the end of the stream. */
+ssize_t decoder_read(Decoder *d, void *out, size_t size, Error *error);
+void decoder_free(Decoder *d);
+DEFINE_CLEANUP(Decoder *, decoder_free);
+
+int decode_all(Compression c, const void *data, size_t size, Sink *sink, Error *error);

@@ -1,0 +1,6 @@
+# In dependency order: a folder includes only from the rows above its own.
+subdir('base')
+
+subdir('codec')
+
+subdir('boot')

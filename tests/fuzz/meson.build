@@ -1,0 +1,9 @@
+# fuzz-NAME.c and what it links. Without libFuzzer each is a program that replays the files it is given,
+# which pytest does for inputs/NAME/.
+fuzz_targets = {
+}
+
+foreach name, libraries : fuzz_targets
+  executable('fuzz-' + name, 'fuzz-' + name + '.c', get_option('fuzzers') ? [] : 'replay.c',
+    dependencies: libraries, link_args: get_option('fuzzers') ? '-fsanitize=fuzzer' : [])
+endforeach

@@ -1,0 +1,7 @@
+# test-NAME.c and what it links. pytest runs every test-* program that is built here.
+unit_tests = {
+}
+
+foreach name, libraries : unit_tests
+  test(name, executable('test-' + name, 'test-' + name + '.c', dependencies: [cmocka, libraries]))
+endforeach

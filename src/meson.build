@@ -3,4 +3,8 @@ subdir('base')
 
 subdir('codec')
 
+subdir('payload')
+
 subdir('boot')
+
+subdir('programs')

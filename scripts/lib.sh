@@ -1,0 +1,45 @@
+# shellcheck shell=bash
+# What the scripts share. Source it.
+
+top=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+# Debian's own Python and tools come first, since those are the ones that get installed.
+export PATH=/usr/sbin:/usr/bin:/sbin:/bin:$PATH
+
+die() {
+    echo "${0##*/}: $*" >&2
+    exit 1
+}
+
+# install_packages GROUP...: installs what is missing of those groups in scripts/packages.
+install_packages() {
+    local group package missing=() sudo=()
+
+    if ! command -v dpkg-query >/dev/null; then
+        echo "This is not Debian: install the equivalents of '$*' in scripts/packages yourself." >&2
+        return
+    fi
+    for group in "$@"; do
+        while read -r package; do
+            [[ $(dpkg-query -W -f '${db:Status-Status}\n' "$package" 2>/dev/null) =~ (^|$'\n')installed ]] ||
+                missing+=("$package")
+        done < <(awk -v group="$group" '$1 == group { for (i = 2; i <= NF; i++) print $i }' "$top/scripts/packages")
+    done
+    ((${#missing[@]} > 0)) || return 0
+
+    echo "Installing ${missing[*]}"
+    ((EUID == 0)) || sudo=(sudo)
+    "${sudo[@]}" apt-get update -qq
+    "${sudo[@]}" env DEBIAN_FRONTEND=noninteractive \
+        apt-get install -y -qq --no-install-recommends "${missing[@]}" >/dev/null
+}
+
+# build FOLDER MESON_OPTION...: configures once, and builds. Prints only what goes wrong.
+build() {
+    local folder=$1 output
+    shift
+    echo "Building in ${folder#"$top"/}"
+    if [[ ! -f $folder/build.ninja ]]; then
+        output=$(meson setup "$@" "$folder" "$top" 2>&1) || die "$output"
+    fi
+    output=$(ninja -C "$folder" 2>&1) || die "$(grep -v '^\[' <<<"$output")"
+}

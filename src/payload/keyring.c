@@ -1,0 +1,165 @@
+#include "payload/keyring.h"
+
+#include <gnutls/x509.h>
+#include <nettle/sha1.h>
+#include <sys/stat.h>
+
+#include "base/fileio.h"
+#include "base/log.h"
+#include "base/sha256.h"
+#include "payload/zip.h"
+
+#define KEY_FILE_MAX (4 * MIB)
+#define RSA_BITS_MIN 2048
+
+int key_check_usable(gnutls_pubkey_t key, Error *error) {
+    unsigned bits = 0;
+    int algorithm = gnutls_pubkey_get_pk_algorithm(key, &bits);
+    gnutls_ecc_curve_t curve;
+
+    if (algorithm == GNUTLS_PK_RSA && bits >= RSA_BITS_MIN)
+        return 0;
+    if (algorithm == GNUTLS_PK_ECDSA && gnutls_pubkey_export_ecc_raw(key, &curve, NULL, NULL) == 0 &&
+        curve == GNUTLS_ECC_CURVE_SECP256R1)
+        return 0;
+    return error_advise(error, ERROR_KEYS, "use RSA from 2048 bits or ECDSA P-256", "a %u-bit %s key is not accepted",
+                        bits, strempty(gnutls_pk_algorithm_get_name((gnutls_pk_algorithm_t) algorithm)));
+}
+
+Label key_fingerprint(gnutls_pubkey_t key) {
+    gnutls_datum_t der = {0};
+
+    if (gnutls_pubkey_export2(key, GNUTLS_X509_FMT_DER, &der) < 0)
+        return (Label){"unknown"};
+
+    Digest digest = sha256_of(der.data, der.size);
+    gnutls_free(der.data);
+    return format_hex(digest.bytes, 8);
+}
+
+bool key_verifies(gnutls_pubkey_t key, const uint8_t *digest, size_t digest_size, const uint8_t *signature,
+                  size_t size) {
+    bool sha1 = digest_size == SHA1_DIGEST_SIZE;
+    gnutls_pk_algorithm_t kind = (gnutls_pk_algorithm_t) gnutls_pubkey_get_pk_algorithm(key, NULL);
+    gnutls_datum_t hash = {(uint8_t *) digest, (unsigned) digest_size}, data = {(uint8_t *) signature, (unsigned) size};
+
+    return size > 0 &&
+           gnutls_pubkey_verify_hash2(key, gnutls_pk_to_sign(kind, sha1 ? GNUTLS_DIG_SHA1 : GNUTLS_DIG_SHA256),
+                                      sha1 ? GNUTLS_VERIFY_ALLOW_BROKEN : 0, &hash, &data) >= 0;
+}
+
+static int import_certificate(TrustedKey *t, const gnutls_datum_t *data, gnutls_x509_crt_fmt_t format) {
+    gnutls_x509_crt_t certificate;
+    int r = gnutls_x509_crt_init(&certificate);
+
+    if (r < 0)
+        return r;
+    r = gnutls_x509_crt_import(certificate, data, format);
+    if (r >= 0) {
+        int algorithm = gnutls_x509_crt_get_signature_algorithm(certificate);
+        t->sha1 = algorithm == GNUTLS_SIGN_RSA_SHA1 || algorithm == GNUTLS_SIGN_RSA_MD5;
+        r = gnutls_pubkey_import_x509(t->key, certificate, 0);
+    }
+    gnutls_x509_crt_deinit(certificate);
+    return r;
+}
+
+static int add_one(Keyring *k, const void *data, size_t size, gnutls_x509_crt_fmt_t format, Error *error) {
+    gnutls_datum_t datum = {(uint8_t *) data, (unsigned) size};
+    TrustedKey t = {0};
+
+    if (gnutls_pubkey_init(&t.key) < 0)
+        return error_set(error, ERROR_KEYS, "GnuTLS cannot be set up");
+    if (import_certificate(&t, &datum, format) < 0 && gnutls_pubkey_import(t.key, &datum, format) < 0)
+        error_set(error, ERROR_KEYS,
+                  memmem(data, size, "PRIVATE KEY", 11) ? "it holds a private key where the public one belongs"
+                                                        : "it holds no public key or certificate");
+    else if (key_check_usable(t.key, error) == 0) {
+        t.fingerprint = key_fingerprint(t.key);
+        *APPEND(k->keys, k->n_keys) = t;
+        return 0;
+    }
+    gnutls_pubkey_deinit(t.key);
+    return -1;
+}
+
+static int add_keys(Keyring *k, const Buffer *file, Error *error) {
+    static const char marker[] = "-----BEGIN ";
+    _cleanup_free_ char *text = NULL;
+
+    if (text_decode(file->data, file->size, &text, error) < 0 || !strstr(text, marker))
+        return add_one(k, buffer_string(file), file->size, GNUTLS_X509_FMT_DER, error);
+
+    for (const char *block = strstr(text, marker), *next; block; block = next) {
+        next = strstr(block + 1, marker);
+        if (add_one(k, block, next ? (size_t) (next - block) : strlen(block), GNUTLS_X509_FMT_PEM, error) < 0)
+            return -1;
+    }
+    return 0;
+}
+
+static int add_zip(Keyring *k, const Buffer *zip, Error *error) {
+    ZipDirectory directory;
+    ZipEntry entry;
+    int r;
+
+    if (zip_find_directory(zip->data, zip->size, zip->size, &directory, error) < 0)
+        return -1;
+    for (size_t at = 0; (r = zip_next_entry(zip->data + directory.offset, &directory, &at, &entry, error)) > 0;) {
+        _cleanup_(buffer_done) Buffer file = {0};
+        uint64_t offset;
+
+        if (entry.name_size < 4 || memcmp(entry.name + entry.name_size - 4, ".pem", 4) != 0)
+            continue;
+        if (zip_locate_data(&entry, &directory, zip->data + entry.header_offset, &offset, error) < 0 ||
+            zip_unpack(&entry, zip->data + offset, KEY_FILE_MAX, &file, error) < 0 || add_keys(k, &file, error) < 0)
+            return -1;
+    }
+    return r;
+}
+
+static int add_file(Keyring *k, const char *path, Error *error) {
+    _cleanup_(buffer_done) Buffer file = {0};
+
+    if (read_file(path, KEY_FILE_MAX, &file, error) < 0)
+        return error_wrap(error, ERROR_KEYS, "trusted keys");
+    if ((zip_has_magic(file.data, file.size) ? add_zip(k, &file, error) : add_keys(k, &file, error)) < 0) {
+        error->code = ERROR_KEYS;
+        return error_prefix(error, "%s", path);
+    }
+    return 0;
+}
+
+int keyring_load(Keyring *k, const char *path, Error *error) {
+    _cleanup_(strv_freep) char **names = NULL;
+    struct stat st;
+
+    if (stat(path, &st) < 0 || !S_ISDIR(st.st_mode)) {
+        if (add_file(k, path, error) < 0)
+            return -1;
+    } else if (list_directory(path, &names, error) < 0)
+        return error_wrap(error, ERROR_KEYS, "trusted keys");
+
+    for (size_t i = 0; names && names[i]; i++) {
+        _cleanup_free_ char *file = xasprintf("%s/%s", path, names[i]);
+        if (stat(file, &st) == 0 && S_ISREG(st.st_mode) && add_file(k, file, error) < 0)
+            log_warning("Skipping %s.", error->message);
+    }
+    return k->n_keys > 0 ? 0 : error_set(error, ERROR_KEYS, "%s holds no trusted key", path);
+}
+
+void keyring_done(Keyring *k) {
+    for (size_t i = 0; i < k->n_keys; i++)
+        gnutls_pubkey_deinit(k->keys[i].key);
+    free(k->keys);
+    *k = (Keyring){0};
+}
+
+char *keyring_describe(const Keyring *k) {
+    Buffer text = {0};
+
+    for (size_t i = 0; i < k->n_keys; i++)
+        if (!strstr(buffer_string(&text), k->keys[i].fingerprint.s))
+            buffer_printf(&text, "%s%s", text.size > 0 ? ", " : "", k->keys[i].fingerprint.s);
+    return buffer_take(&text);
+}

@@ -1,0 +1,89 @@
+#include "payload/manifest.h"
+
+static const struct {
+    const char *name;
+    bool source, data;
+} types[N_OPERATION_TYPES] = {
+    [OP_REPLACE] = {"REPLACE", false, true},
+    [OP_REPLACE_BZ] = {"REPLACE_BZ", false, true},
+    [OP_MOVE] = {"MOVE", true, false},
+    [OP_BSDIFF] = {"BSDIFF", true, true},
+    [OP_SOURCE_COPY] = {"SOURCE_COPY", true, false},
+    [OP_SOURCE_BSDIFF] = {"SOURCE_BSDIFF", true, true},
+    [OP_ZERO] = {"ZERO", false, false},
+    [OP_DISCARD] = {"DISCARD", false, false},
+    [OP_REPLACE_XZ] = {"REPLACE_XZ", false, true},
+    [OP_PUFFDIFF] = {"PUFFDIFF", true, true},
+    [OP_BROTLI_BSDIFF] = {"BROTLI_BSDIFF", true, true},
+    [OP_ZUCCHINI] = {"ZUCCHINI", true, true},
+    [OP_LZ4DIFF_BSDIFF] = {"LZ4DIFF_BSDIFF", true, true},
+    [OP_LZ4DIFF_PUFFDIFF] = {"LZ4DIFF_PUFFDIFF", true, true},
+    [OP_REPLACE_ZSTD] = {"REPLACE_ZSTD", false, true},
+};
+
+const char *operation_type_name(uint32_t type) {
+    return type < N_OPERATION_TYPES ? types[type].name : NULL;
+}
+
+bool operation_reads_source(const Operation *op) {
+    return op->type < N_OPERATION_TYPES && types[op->type].source;
+}
+
+bool operation_has_data(const Operation *op) {
+    return op->type < N_OPERATION_TYPES && types[op->type].data;
+}
+
+bool manifest_is_delta(const Manifest *m) {
+    for (size_t i = 0; i < m->n_partitions; i++)
+        if (m->partitions[i].old_image.present)
+            return true;
+    return m->partial;
+}
+
+const Partition *manifest_find_partition(const Manifest *m, const char *name) {
+    for (size_t i = 0; i < m->n_partitions; i++)
+        if (streq(m->partitions[i].name, name))
+            return &m->partitions[i];
+    return NULL;
+}
+
+uint64_t manifest_data_size(const Manifest *m) {
+    for (size_t i = m->n_partitions; i-- > 0;)
+        for (size_t j = m->partitions[i].n_operations; j-- > 0;) {
+            const Operation *op = &m->partitions[i].operations[j];
+            if (op->data_size > 0)
+                return op->data_offset + op->data_size;
+        }
+    return 0;
+}
+
+const char *partition_postinstall_path(const Partition *p) {
+    return isempty(p->postinstall_path) ? "postinst" : p->postinstall_path;
+}
+
+void operation_done(Operation *op) {
+    free(op->source.items);
+    free(op->target.items);
+    *op = (Operation){0};
+}
+
+void manifest_free(Manifest *m) {
+    if (!m)
+        return;
+    for (size_t i = 0; i < m->n_partitions; i++) {
+        Partition *p = &m->partitions[i];
+        for (size_t j = 0; j < p->n_operations; j++)
+            operation_done(&p->operations[j]);
+        free(p->operations);
+        free(p->name);
+        free(p->version);
+        free(p->verity.algorithm);
+        buffer_done(&p->verity.salt);
+        free(p->postinstall_path);
+        free(p->filesystem);
+    }
+    free(m->partitions);
+    free(m->compatible);
+    free(m->version);
+    free(m);
+}

@@ -7,4 +7,6 @@ subdir('payload')
 
 subdir('boot')
 
+subdir('generate')
+
 subdir('programs')

@@ -267,3 +267,16 @@ void manifest_encode(const Manifest *m, Buffer *out) {
     wire__manifest__pack(&w, buffer_extend(out, wire__manifest__get_packed_size(&w)));
     free_packed(w.partitions, w.n_partitions);
 }
+
+int manifest_place_signature(const void *data, size_t size, uint64_t signature_offset, uint64_t signature_size,
+                             Buffer *out, Error *error) {
+    _cleanup_(message_freep) Wire__Manifest *w = unpack(&wire__manifest__descriptor, data, size, error);
+
+    if (!w)
+        return -1;
+    w->has_signature_offset = w->has_signature_size = signature_size > 0;
+    w->signature_offset = signature_offset;
+    w->signature_size = signature_size;
+    wire__manifest__pack(w, buffer_extend(out, wire__manifest__get_packed_size(w)));
+    return 0;
+}

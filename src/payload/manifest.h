@@ -78,6 +78,10 @@ typedef struct Manifest {
 int manifest_decode(const void *data, size_t size, Manifest **ret, Error *error);
 /* Appends the encoded manifest. */
 void manifest_encode(const Manifest *m, Buffer *out);
+/* Appends an encoded manifest with another place for the payload signature, or none if its size is 0.
+ * Fields that we do not know are kept. */
+int manifest_place_signature(const void *data, size_t size, uint64_t signature_offset, uint64_t signature_size,
+                             Buffer *out, Error *error);
 void manifest_free(Manifest *m);
 DEFINE_CLEANUP(Manifest *, manifest_free);
 void operation_done(Operation *op);

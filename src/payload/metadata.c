@@ -68,14 +68,31 @@ int payload_header_parse(const uint8_t *data, size_t size, size_t *ret_signed_si
     return 0;
 }
 
-void metadata_build(Metadata *m, const Manifest *manifest, size_t signature_size) {
+static void begin_metadata(Metadata *m) {
     *m = (Metadata){0};
     memcpy(buffer_extend(&m->raw, PAYLOAD_HEADER_SIZE), magic, sizeof(magic));
-    manifest_encode(manifest, &m->raw);
+}
+
+static void end_metadata(Metadata *m, size_t signature_size) {
     m->signed_size = m->raw.size;
     write_be(m->raw.data + 4, 8, MAJOR_VERSION);
     write_be(m->raw.data + 12, 8, m->signed_size - PAYLOAD_HEADER_SIZE);
     write_be(m->raw.data + 20, 4, signature_size);
+}
+
+void metadata_build(Metadata *m, const Manifest *manifest, size_t signature_size) {
+    begin_metadata(m);
+    manifest_encode(manifest, &m->raw);
+    end_metadata(m, signature_size);
+}
+
+int metadata_for_signing(const Metadata *m, uint64_t data_size, size_t signature_size, Metadata *ret, Error *error) {
+    begin_metadata(ret);
+    if (manifest_place_signature(m->raw.data + PAYLOAD_HEADER_SIZE, m->signed_size - PAYLOAD_HEADER_SIZE, data_size,
+                                 signature_size, &ret->raw, error) < 0)
+        return -1;
+    end_metadata(ret, signature_size);
+    return 0;
 }
 
 void metadata_done(Metadata *m) {

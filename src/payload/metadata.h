@@ -17,6 +17,8 @@ int payload_header_parse(const uint8_t *data, size_t size, size_t *ret_signed_si
                          Error *error);
 /* Builds the header and the manifest. The signature block, of the given size, is for the caller to append. */
 void metadata_build(Metadata *m, const Manifest *manifest, size_t signature_size);
+/* The header and the manifest of m, with room for two signature blocks of the given size around the data. */
+int metadata_for_signing(const Metadata *m, uint64_t data_size, size_t signature_size, Metadata *ret, Error *error);
 void metadata_done(Metadata *m);
 
 /* What the metadata signature signs. It also identifies the payload, since it covers the hash of all its data. */

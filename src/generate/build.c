@@ -1,0 +1,65 @@
+#include "generate/build.h"
+
+#include <stdatomic.h>
+
+/* xz is slow to decode, the more so the less it saves. It must save this fraction. */
+#define XZ_GAIN_MIN 32
+
+void encoding_done(Encoding *e) {
+    buffer_done(&e->data);
+}
+
+void encoding_keep_smaller(Encoding *best, Encoding *other) {
+    if (best->data.size == 0 || other->data.size < best->data.size) {
+        Encoding loser = *best;
+        *best = *other;
+        *other = loser;
+    }
+    encoding_done(other);
+}
+
+bool build_must_write(const Build *b, size_t block) {
+    const Verity *v = &b->partition->verity;
+    Extent one = {block, 1};
+
+    return !extent_overlaps(one, v->tree) && !extent_overlaps(one, v->fec);
+}
+
+int build_run(const Build *b, const char *verb, size_t n, Task task, void *userdata, Error *error) {
+    _cleanup_free_ char *label = xasprintf("%s %s", verb, b->partition->name);
+
+    return workers_run(b->workers, label, n, task, userdata, error);
+}
+
+Operation *build_add(const Build *b, OperationType type) {
+    Operation *op = APPEND(b->partition->operations, b->partition->n_operations);
+
+    op->type = type;
+    return op;
+}
+
+Encoding build_encode_replacement(const Build *b, const Buffer *data, Effort effort) {
+    Encoding best = {.type = OP_REPLACE}, zstd = {.type = OP_REPLACE_ZSTD}, xz = {.type = OP_REPLACE_XZ};
+
+    buffer_append(&best.data, data->data, data->size);
+    if (!b->android) {
+        compress_zstd(data->data, data->size, effort, &zstd.data);
+        encoding_keep_smaller(&best, &zstd);
+    }
+    if (b->android || (effort == EFFORT_SMALLEST && best.type != OP_REPLACE)) {
+        compress_xz(data->data, data->size, &xz.data);
+        if (xz.data.size < best.data.size - best.data.size / XZ_GAIN_MIN)
+            encoding_keep_smaller(&best, &xz);
+        encoding_done(&xz);
+    }
+    return best;
+}
+
+int build_store(const Build *b, Operation *op, const Encoding *e, Error *error) {
+    op->type = e->type;
+    op->data_size = e->data.size;
+    op->data_offset = atomic_fetch_add(&b->spool->size, e->data.size);
+    op->data_hash = sha256_of(e->data.data, e->data.size);
+    op->has_data_hash = true;
+    return output_write(&b->spool->file, op->data_offset, e->data.data, e->data.size, error);
+}

@@ -1,0 +1,52 @@
+#pragma once
+
+/* What the makers of full and delta operations share. */
+
+#include "generate/blocks.h"
+#include "generate/compress.h"
+#include "payload/manifest.h"
+
+/* The device decodes this much in one piece. */
+#define REPLACE_BLOCKS_MAX ((size_t) (2 * MIB / BLOCK))
+#define ZERO_BLOCKS_MAX ((size_t) (64 * MIB / BLOCK))
+
+/* The operations' data, in the order in which it was finished. Until the payload is written, an operation's
+ * data_offset points in here. */
+typedef struct Spool {
+    Output file;
+    _Atomic uint64_t size;
+} Spool;
+
+typedef struct Build {
+    const Workers *workers;
+    Spool *spool;
+    bool android;
+    Partition *partition;
+    const Input *new_input, *old_input;
+    Blocks new_blocks;
+} Build;
+
+/* One way to write an operation's target. */
+typedef struct Encoding {
+    OperationType type;
+    Buffer data;
+} Encoding;
+
+void encoding_done(Encoding *e);
+/* Moves other into best if it is smaller, or if best is empty. */
+void encoding_keep_smaller(Encoding *best, Encoding *other);
+
+/* False for the blocks that the device computes itself. */
+bool build_must_write(const Build *b, size_t block);
+/* Runs a task, under the label "VERB PARTITION". */
+int build_run(const Build *b, const char *verb, size_t n, Task task, void *userdata, Error *error);
+/* The pointer is good until the next call. */
+Operation *build_add(const Build *b, OperationType type);
+/* The data with no reference to a source. */
+Encoding build_encode_replacement(const Build *b, const Buffer *data, Effort effort);
+/* Gives the operation its type and data. From any thread. */
+int build_store(const Build *b, Operation *op, const Encoding *e, Error *error);
+
+/* These add the partition's operations, ordered by their first target block. */
+int build_full(const Build *b, Error *error);
+int build_delta(const Build *b, Error *error);

@@ -1,0 +1,166 @@
+#include "generate/create.h"
+
+#include <inttypes.h>
+
+#include "base/log.h"
+#include "generate/build.h"
+#include "generate/draft.h"
+#include "payload/bounds.h"
+
+/* The minor versions that brought each feature. */
+enum {
+    MINOR_BROTLI = 4,
+    MINOR_PUFFDIFF,
+    MINOR_VERITY,
+    MINOR_PARTIAL,
+};
+
+typedef struct Images {
+    Input *new_input, *old_input;
+} Images;
+
+typedef struct Creation {
+    const CreateSpec *spec;
+    const Workers *workers;
+    Manifest *manifest;
+    Images *images;
+    Spool spool;
+} Creation;
+
+static void creation_done(Creation *c) {
+    for (size_t i = 0; i < c->spec->n_partitions; i++) {
+        input_free(c->images[i].new_input);
+        input_free(c->images[i].old_input);
+    }
+    free(c->images);
+    manifest_free(c->manifest);
+    output_done(&c->spool.file);
+}
+
+static uint32_t minor_version(const Manifest *m) {
+    uint32_t minor = m->partial ? MINOR_PARTIAL : MINOR_BROTLI;
+
+    for (const Partition *p = m->partitions; p < m->partitions + m->n_partitions; p++) {
+        if (p->verity.tree.count > 0)
+            minor = MAX(minor, MINOR_VERITY);
+        for (size_t i = 0; i < p->n_operations; i++)
+            if (p->operations[i].type == OP_PUFFDIFF)
+                minor = MAX(minor, MINOR_PUFFDIFF);
+    }
+    return manifest_is_delta(m) ? minor : MINOR_VERSION_FULL;
+}
+
+static int open_image(const Creation *c, const char *path, Input **ret, Error *error) {
+    if (device_paths_overlap(path, c->spec->output))
+        return error_advise(error, ERROR_GENERIC, "name another output", "the payload would replace the image %s",
+                            path);
+    return input_open(path, ret, error);
+}
+
+static int describe_partition(const Creation *c, size_t index, Error *error) {
+    const PartitionSpec *spec = &c->spec->partitions[index];
+    Partition *p = &c->manifest->partitions[index];
+    Images *images = &c->images[index];
+
+    p->name = xstrdup(spec->name);
+    if (open_image(c, spec->new_path, &images->new_input, error) < 0 ||
+        (spec->old_path && open_image(c, spec->old_path, &images->old_input, error) < 0))
+        return -1;
+    p->new_image = (Image){.present = true, .size = images->new_input->size};
+    if (images->old_input)
+        p->old_image = (Image){.present = true, .size = images->old_input->size};
+    if (c->spec->android && p->new_image.size % BLOCK != 0) {
+        log_info("Padding %s with zeros to a whole block, as Android expects.", spec->new_path);
+        p->new_image.size = ROUND_UP(p->new_image.size, BLOCK);
+    }
+
+    /* Android judges a partial update's age by this, and not by the manifest's timestamp. */
+    if (c->spec->partial)
+        p->version = xasprintf("%" PRId64, c->spec->timestamp);
+    p->postinstall = spec->postinstall;
+    p->postinstall_optional = spec->postinstall_optional;
+    set_string(&p->postinstall_path, spec->postinstall);
+    set_string(&p->filesystem, spec->filesystem);
+    return 0;
+}
+
+/* All but the operations, so that a mistake shows before the long work. */
+static int describe(const Creation *c, Error *error) {
+    Manifest *m = c->manifest;
+
+    if (c->spec->n_partitions > PARTITIONS_MAX)
+        return error_set(error, ERROR_GENERIC, "a payload holds at most %d partitions", PARTITIONS_MAX);
+    *m = (Manifest){.block_size = BLOCK,
+                    .partial = c->spec->partial,
+                    .timestamp = c->spec->timestamp,
+                    .partitions = NEW(Partition, c->spec->n_partitions),
+                    .n_partitions = c->spec->n_partitions};
+    set_string(&m->compatible, c->spec->compatible);
+    set_string(&m->version, c->spec->version);
+    for (size_t i = 0; i < m->n_partitions; i++)
+        if (describe_partition(c, i, error) < 0)
+            return -1;
+    m->minor = minor_version(m);
+    return manifest_check(m, error);
+}
+
+static void build_done(Build *b) {
+    blocks_done(&b->new_blocks);
+}
+
+static int build_partition(Creation *c, size_t index, Error *error) {
+    Partition *p = &c->manifest->partitions[index];
+    Images *images = &c->images[index];
+    _cleanup_free_ char *label = xasprintf("Reading %s", p->name);
+
+    _cleanup_(build_done)
+        Build b = {c->workers, &c->spool, c->spec->android, p, images->new_input, images->old_input, {0}};
+    if (blocks_scan(b.new_input, p->new_image.size, c->workers, label, &b.new_blocks, error) < 0)
+        return -1;
+    p->new_image.hash = b.new_blocks.hash;
+    return build_full(&b, error);
+}
+
+/* Numbers the data as the payload will have it, and returns where it is in the spool. */
+static ByteRange *order_data(Manifest *m, size_t *ret_n) {
+    ByteRange *ranges = NULL;
+    uint64_t offset = 0;
+
+    *ret_n = 0;
+    for (Partition *p = m->partitions; p < m->partitions + m->n_partitions; p++)
+        for (Operation *op = p->operations; op < p->operations + p->n_operations; op++)
+            if (op->data_size > 0) {
+                *APPEND(ranges, *ret_n) = (ByteRange){op->data_offset, op->data_size};
+                op->data_offset = offset;
+                offset += op->data_size;
+            }
+    return ranges;
+}
+
+static int finish(const Creation *c, const Signers *signers, Error *error) {
+    _cleanup_(metadata_done) Metadata metadata = {0};
+    _cleanup_(manifest_freep) Manifest *decoded = NULL;
+    size_t n_ranges;
+    _cleanup_free_ ByteRange *ranges = order_data(c->manifest, &n_ranges);
+
+    c->manifest->minor = minor_version(c->manifest);
+    metadata_build(&metadata, c->manifest, 0);
+    /* As a device will see it. */
+    if (metadata_decode(&metadata, &decoded, error) < 0 || manifest_check(decoded, error) < 0)
+        return -1;
+
+    Draft draft = {decoded, &metadata, c->spool.file.fd, ranges, n_ranges};
+    return draft_write(&draft, signers, c->spec->output, c->spec->zip, error);
+}
+
+int payload_create(const CreateSpec *spec, const Signers *signers, const Workers *workers, Error *error) {
+    _cleanup_(creation_done)
+        Creation c = {spec, workers, NEW(Manifest, 1), NEW(Images, spec->n_partitions), {OUTPUT_INIT, 0}};
+
+    if (describe(&c, error) < 0 || output_open(&c.spool.file, spec->output, error) < 0)
+        return -1;
+    for (size_t i = 0; i < spec->n_partitions; i++)
+        if (build_partition(&c, i, error) < 0)
+            return error_prefix(error, "partition %s", spec->partitions[i].name);
+    return finish(&c, signers, error);
+}

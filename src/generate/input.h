@@ -1,0 +1,38 @@
+#pragma once
+
+#include "base/memory.h"
+#include "base/sha256.h"
+#include "generate/output.h"
+#include "payload/extent.h"
+
+/* The block size of the payloads that we make. */
+#define BLOCK ((size_t) 4096)
+
+/* An image to read: a file, a block device, or what an Android sparse image expands to. Safe from any thread. */
+typedef struct Input {
+    char *path;
+    int fd;
+    uint64_t size;
+    bool sparse;
+    struct SparseChunk *chunks;
+    size_t n_chunks;
+} Input;
+
+int input_open(const char *path, Input **ret, Error *error);
+/* Reads the first size bytes of an output that is still open. */
+int input_from_output(const Output *o, uint64_t size, Input **ret, Error *error);
+void input_free(Input *in);
+DEFINE_CLEANUP(Input *, input_free);
+
+/* Zeros follow the end of the image. */
+int input_read(const Input *in, uint64_t offset, void *data, size_t size, Error *error);
+/* Appends the blocks. */
+int input_read_extents(const Input *in, const Extents *extents, Buffer *out, Error *error);
+/* Of the first size bytes. */
+int input_hash(const Input *in, uint64_t size, Digest *ret, Error *error);
+/* Copies the image into an empty output, leaving holes for zeros, and gives that the size. */
+int input_copy(const Input *in, const Output *o, uint64_t size, Error *error);
+
+static inline size_t input_blocks(const Input *in) {
+    return (size_t) DIV_ROUND_UP(in->size, BLOCK);
+}

@@ -1,0 +1,169 @@
+#include "generate/signer.h"
+
+#include <bsd/readpassphrase.h>
+#include <bsd/string.h>
+
+#include "base/fileio.h"
+#include "payload/bounds.h"
+#include "payload/signatures.h"
+
+#define KEY_FILE_MAX MIB
+#define ECDSA_SIGNATURE_MAX 72
+#define PIN_VARIABLE "UPDATE_PAYLOAD_PIN"
+#define PIN_ADVICE "give the right PIN or passphrase in $" PIN_VARIABLE " or on the terminal"
+
+static bool read_secret(const char *what, char *secret, size_t size) {
+    _cleanup_free_ char *prompt = xasprintf("PIN or passphrase for %s: ", what);
+    const char *given = getenv(PIN_VARIABLE);
+
+    if (given)
+        return strlcpy(secret, given, size) < size;
+    return readpassphrase(text_make_printable(prompt), secret, size, RPP_REQUIRE_TTY);
+}
+
+static int on_pin(_unused_ void *userdata, _unused_ int attempt, _unused_ const char *url, const char *label,
+                  unsigned flags, char *pin, size_t size) {
+    /* One try only: a token locks itself after a few. */
+    return !(flags & GNUTLS_PIN_WRONG) && read_secret(strempty(label), pin, size) ? 0 : GNUTLS_E_PKCS11_PIN_ERROR;
+}
+
+static int import_uri(gnutls_privkey_t key, const char *uri, Error *error) {
+    gnutls_pkcs11_set_pin_function(on_pin, NULL);
+
+    int r = gnutls_privkey_import_url(key, uri, 0);
+    if (r < 0)
+        return error_advise(error, ERROR_GENERIC,
+                            r == GNUTLS_E_PKCS11_PIN_ERROR ? PIN_ADVICE
+                                                           : "check the URI with 'p11tool --list-privkeys --login'",
+                            "the token does not offer it (%s)", gnutls_strerror_name(r));
+    return 0;
+}
+
+static int import_data(gnutls_privkey_t key, const Buffer *file, const char *passphrase) {
+    gnutls_datum_t datum = {file->data, (unsigned) file->size};
+    bool pem = memmem(file->data, file->size, "-----BEGIN ", 11);
+
+    return gnutls_privkey_import_x509_raw(key, &datum, pem ? GNUTLS_X509_FMT_PEM : GNUTLS_X509_FMT_DER, passphrase, 0);
+}
+
+static void secret_done(Buffer *b) {
+    if (b->data)
+        explicit_bzero(b->data, b->size);
+    buffer_done(b);
+}
+
+static int import_file(gnutls_privkey_t key, const char *path, Error *error) {
+    _cleanup_(secret_done) Buffer file = {0}, passphrase = {0};
+
+    if (read_file(path, KEY_FILE_MAX, &file, error) < 0)
+        return -1;
+
+    int r = import_data(key, &file, NULL);
+    if (r >= 0)
+        return 0;
+    if (r != GNUTLS_E_DECRYPTION_FAILED && !strstr(buffer_string(&file), "ENCRYPTED"))
+        return error_set(error, ERROR_GENERIC, "it holds no private key");
+    if (!read_secret(path, (char *) buffer_extend(&passphrase, KIB), KIB) ||
+        import_data(key, &file, buffer_string(&passphrase)) < 0)
+        return error_advise(error, ERROR_GENERIC, PIN_ADVICE, "it cannot be decrypted");
+    return 0;
+}
+
+static int load_key(Signer *signer, const char *name, Error *error) {
+    if (gnutls_privkey_init(&signer->private_key) < 0 || gnutls_pubkey_init(&signer->public_key) < 0)
+        return error_set(error, ERROR_GENERIC, "GnuTLS cannot be set up");
+    if ((startswith(name, "pkcs11:") ? import_uri : import_file)(signer->private_key, name, error) < 0)
+        return -1;
+
+    int r = gnutls_pubkey_import_privkey(signer->public_key, signer->private_key, 0, 0);
+    if (r < 0)
+        return error_set(error, ERROR_GENERIC, "its public half is not available (%s)", gnutls_strerror_name(r));
+    return key_check_usable(signer->public_key, error);
+}
+
+int signers_add_key(Signers *s, const char *name, Error *error) {
+    /* A URI may carry the PIN, which must not reach a log. */
+    const char *pin = strstr(name, "pin-value");
+
+    if (load_key(APPEND(s->items, s->n), name, error) < 0)
+        return error_prefix(error, "signing key %.*s", (int) (pin ? (size_t) (pin - name) : strlen(name)), name);
+    return 0;
+}
+
+int signers_add_offline(Signers *s, const char *path, const char *metadata_signature, const char *payload_signature,
+                        Error *error) {
+    const char *files[] = {[SIGNED_METADATA] = metadata_signature, [SIGNED_PAYLOAD] = payload_signature};
+    _cleanup_(keyring_done) Keyring keyring = {0};
+
+    if (keyring_load(&keyring, path, error) < 0)
+        return -1;
+    if (keyring.n_keys != 1)
+        return error_set(error, ERROR_GENERIC, "%s holds %zu keys instead of one", path, keyring.n_keys);
+
+    Signer *signer = APPEND(s->items, s->n);
+    signer->public_key = keyring.keys[--keyring.n_keys].key;
+    for (size_t i = 0; i < N_SIGNED_PARTS; i++)
+        if (files[i] && read_file(files[i], SIGNATURES_SIZE_MAX, &signer->offline[i], error) < 0)
+            return -1;
+    return 0;
+}
+
+void signers_done(Signers *s) {
+    for (size_t i = 0; i < s->n; i++) {
+        gnutls_privkey_deinit(s->items[i].private_key);
+        gnutls_pubkey_deinit(s->items[i].public_key);
+        for (size_t j = 0; j < N_SIGNED_PARTS; j++)
+            buffer_done(&s->items[i].offline[j]);
+    }
+    free(s->items);
+    *s = (Signers){0};
+}
+
+static size_t padded_size(const Signer *signer) {
+    unsigned bits = 0;
+
+    return gnutls_pubkey_get_pk_algorithm(signer->public_key, &bits) == GNUTLS_PK_RSA ? DIV_ROUND_UP(bits, 8)
+                                                                                      : ECDSA_SIGNATURE_MAX;
+}
+
+size_t signers_block_size(const Signers *s) {
+    _cleanup_(buffer_done) Buffer block = {0};
+
+    for (size_t i = 0; i < s->n; i++)
+        signatures_encode(&(Signature){.padded_size = padded_size(&s->items[i])}, 1, &block);
+    return block.size;
+}
+
+static void datum_done(gnutls_datum_t *datum) {
+    gnutls_free(datum->data);
+}
+
+static int sign_one(const Signer *signer, SignedPart part, const Digest *digest, Buffer *out, Error *error) {
+    Signature signature = {signer->offline[part].data, signer->offline[part].size, padded_size(signer)};
+    _cleanup_(datum_done) gnutls_datum_t made = {0};
+
+    if (signer->private_key) {
+        gnutls_datum_t hash = {(uint8_t *) digest->bytes, sizeof(digest->bytes)};
+        int r = gnutls_privkey_sign_hash(signer->private_key, GNUTLS_DIG_SHA256, GNUTLS_PRIVKEY_FLAG_REPRODUCIBLE,
+                                         &hash, &made);
+        if (r < 0)
+            return error_set(error, ERROR_GENERIC, "key %s cannot sign (%s)", key_fingerprint(signer->public_key).s,
+                             gnutls_strerror_name(r));
+        signature.data = made.data;
+        signature.size = made.size;
+    }
+    if (signature.size > signature.padded_size ||
+        !key_verifies(signer->public_key, digest->bytes, sizeof(digest->bytes), signature.data, signature.size))
+        return error_advise(error, ERROR_GENERIC, "sign the hashes that were written for this payload and these keys",
+                            "the %s signature does not match key %s", part == SIGNED_METADATA ? "metadata" : "payload",
+                            key_fingerprint(signer->public_key).s);
+    signatures_encode(&signature, 1, out);
+    return 0;
+}
+
+int signers_sign(const Signers *s, SignedPart part, const Digest *digest, Buffer *out, Error *error) {
+    for (size_t i = 0; i < s->n; i++)
+        if (sign_one(&s->items[i], part, digest, out, error) < 0)
+            return -1;
+    return 0;
+}

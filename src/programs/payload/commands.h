@@ -1,0 +1,18 @@
+#pragma once
+
+#include "base/options.h"
+#include "base/progress-bar.h"
+#include "generate/workers.h"
+
+int command_create(int argc, char **argv);
+int command_extract(int argc, char **argv);
+int command_info(int argc, char **argv);
+int command_properties(int argc, char **argv);
+int command_sign(int argc, char **argv);
+int command_verify(int argc, char **argv);
+
+/* All cores, and a progress bar on standard error. */
+Workers workers_with_bar(ProgressBar *bar);
+unsigned option_threads(const char *value);
+/* The one argument that follows the options, or a usage error. */
+const char *payload_argument(int argc, char **argv);

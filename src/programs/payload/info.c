@@ -1,0 +1,204 @@
+#include <inttypes.h>
+
+#include "base/log.h"
+#include "generate/payload-file.h"
+#include "payload/signatures.h"
+#include "programs/payload/commands.h"
+
+static const char help[] = "Usage: update-payload info [--json] PAYLOAD\n"
+                           "Shows what a payload or OTA zip holds and where its bytes go. It verifies nothing.\n";
+
+/* The operations of one type. Types that we do not know share the last entry. */
+typedef struct Usage {
+    uint64_t count, data_size, target_size;
+} Usage;
+
+typedef struct Usages {
+    Usage types[N_OPERATION_TYPES + 1];
+    uint64_t data_size;
+} Usages;
+
+static Usages count_usage(const Manifest *m, const Partition *p) {
+    Usages all = {0};
+
+    for (const Operation *op = p->operations; op < p->operations + p->n_operations; op++) {
+        Usage *u = &all.types[MIN(op->type, N_OPERATION_TYPES)];
+        u->count++;
+        u->data_size += op->data_size;
+        u->target_size += extents_blocks(&op->target) * m->block_size;
+        all.data_size += op->data_size;
+    }
+    return all;
+}
+
+static const char *type_name(uint32_t type) {
+    return type < N_OPERATION_TYPES ? operation_type_name(type) : "UNKNOWN";
+}
+
+static size_t count_signatures(const Metadata *m) {
+    return signatures_count(m->raw.data + m->signed_size, m->raw.size - m->signed_size);
+}
+
+static const char *kind_of(const Manifest *m) {
+    for (size_t i = 0; i < m->n_partitions; i++)
+        if (m->partitions[i].old_image.present)
+            return "delta";
+    return "full";
+}
+
+static char *salt_in_hex(const Verity *v) {
+    Buffer text = {0};
+
+    for (size_t i = 0; i < v->salt.size; i++)
+        buffer_printf(&text, "%02x", v->salt.data[i]);
+    return buffer_take(&text);
+}
+
+/* The manifest's strings are not ours, and must not steer the terminal. */
+static _printf_(2, 3) void print_field(const char *name, const char *format, ...) {
+    char text[4096];
+    va_list arguments;
+
+    va_start(arguments, format);
+    vsnprintf(text, sizeof(text), format, arguments);
+    va_end(arguments);
+    printf("%-14s%s\n", name, text_make_printable(text));
+}
+
+static void print_image(const char *name, const Image *image) {
+    if (image->present)
+        print_field(name, "%s, SHA-256 %s", format_size(image->size).s, DIGEST_HEX(image->hash));
+}
+
+static void print_partition(const Manifest *m, const Partition *p, uint64_t total) {
+    _cleanup_free_ char *salt = salt_in_hex(&p->verity);
+    Usages usages = count_usage(m, p);
+
+    putchar('\n');
+    print_field("Partition:", "%s", p->name);
+    print_image("Old image:", &p->old_image);
+    print_image("New image:", &p->new_image);
+    if (p->postinstall)
+        print_field("Postinstall:", "%s%s", partition_postinstall_path(p),
+                    p->postinstall_optional ? " (optional)" : "");
+    if (p->verity.tree.count > 0)
+        print_field("Hash tree:", "%s, %" PRIu64 " blocks at block %" PRIu64 ", salt %s", strempty(p->verity.algorithm),
+                    p->verity.tree.count, p->verity.tree.start, *salt ? salt : "-");
+    if (p->verity.fec.count > 0)
+        print_field("FEC:", "%" PRIu32 " roots, %" PRIu64 " blocks at block %" PRIu64, p->verity.fec_roots,
+                    p->verity.fec.count, p->verity.fec.start);
+    printf("  %-18s%8s%14s%14s%8s\n", "Operation", "Count", "Writes", "Data", "Share");
+    for (uint32_t type = 0; type < ELEMENTSOF(usages.types); type++) {
+        const Usage *u = &usages.types[type];
+        if (u->count > 0)
+            printf("  %-18s%8" PRIu64 "%14s%14s%7.1f%%\n", type_name(type), u->count, format_size(u->target_size).s,
+                   format_size(u->data_size).s, 100 * (double) u->data_size / (double) total);
+    }
+}
+
+static void print_text(const PayloadFile *f) {
+    const Metadata *metadata = &f->probe.metadata;
+    const Manifest *m = f->manifest;
+    uint64_t total = payload_size(metadata, m);
+
+    print_field("Payload:", "%s%s, minor version %" PRIu32 "%s", kind_of(m), m->partial ? ", partial" : "", m->minor,
+                f->probe.in_zip ? ", in an OTA zip" : "");
+    print_field("Size:", "%s (%" PRIu64 " bytes)", format_size(total).s, total);
+    print_field("Metadata:", "%s", format_size(metadata->raw.size).s);
+    print_field("Signatures:", "%zu", count_signatures(metadata));
+    if (m->compatible)
+        print_field("Compatible:", "%s", m->compatible);
+    if (m->version)
+        print_field("Version:", "%s", m->version);
+    print_field("Timestamp:", "%" PRId64, m->timestamp);
+    for (size_t i = 0; i < m->n_partitions; i++)
+        print_partition(m, &m->partitions[i], total);
+}
+
+static void json_string(Buffer *b, const char *before, const char *value) {
+    buffer_printf(b, "%s", before);
+    json_append_string(b, value);
+}
+
+static void json_image(Buffer *b, const char *name, const Image *image) {
+    if (image->present)
+        buffer_printf(b, ",\"%s\":{\"size\":%" PRIu64 ",\"sha256\":\"%s\"}", name, image->size,
+                      DIGEST_HEX(image->hash));
+    else
+        buffer_printf(b, ",\"%s\":null", name);
+}
+
+static void json_verity(Buffer *b, const Verity *v) {
+    _cleanup_free_ char *salt = salt_in_hex(v);
+
+    if (v->tree.count == 0 && v->fec.count == 0) {
+        buffer_printf(b, ",\"verity\":null");
+        return;
+    }
+    json_string(b, ",\"verity\":{\"algorithm\":", v->algorithm);
+    buffer_printf(b,
+                  ",\"salt\":\"%s\",\"data_blocks\":%" PRIu64 ",\"tree_start\":%" PRIu64 ",\"tree_blocks\":%" PRIu64
+                  ",\"fec_start\":%" PRIu64 ",\"fec_blocks\":%" PRIu64 ",\"fec_roots\":%" PRIu32 "}",
+                  salt, v->tree_data.count, v->tree.start, v->tree.count, v->fec.start, v->fec.count,
+                  v->fec.count > 0 ? v->fec_roots : 0);
+}
+
+static void json_partition(Buffer *b, const Manifest *m, const Partition *p) {
+    Usages usages = count_usage(m, p);
+    const char *separator = "";
+
+    json_string(b, "{\"name\":", p->name);
+    json_string(b, ",\"version\":", p->version);
+    json_image(b, "old", &p->old_image);
+    json_image(b, "new", &p->new_image);
+    json_string(b, ",\"postinstall\":", p->postinstall ? partition_postinstall_path(p) : NULL);
+    buffer_printf(b, ",\"postinstall_optional\":%s", p->postinstall_optional ? "true" : "false");
+    json_string(b, ",\"filesystem\":", p->filesystem);
+    json_verity(b, &p->verity);
+    buffer_printf(b, ",\"data_size\":%" PRIu64 ",\"operations\":{", usages.data_size);
+    for (uint32_t type = 0; type < ELEMENTSOF(usages.types); type++) {
+        const Usage *u = &usages.types[type];
+        if (u->count == 0)
+            continue;
+        buffer_printf(b, "%s\"%s\":{\"count\":%" PRIu64 ",\"data_size\":%" PRIu64 ",\"target_size\":%" PRIu64 "}",
+                      separator, type_name(type), u->count, u->data_size, u->target_size);
+        separator = ",";
+    }
+    buffer_printf(b, "}}");
+}
+
+static void print_json(const PayloadFile *f) {
+    const Metadata *metadata = &f->probe.metadata;
+    const Manifest *m = f->manifest;
+    _cleanup_(buffer_done) Buffer b = {0};
+
+    buffer_printf(&b,
+                  "{\"kind\":\"%s\",\"partial\":%s,\"minor_version\":%" PRIu32 ",\"block_size\":%" PRIu32
+                  ",\"offset\":%" PRIu64 ",\"size\":%" PRIu64 ",\"metadata_size\":%zu,\"signatures\":%zu"
+                  ",\"timestamp\":%" PRId64,
+                  kind_of(m), m->partial ? "true" : "false", m->minor, m->block_size, f->probe.offset,
+                  payload_size(metadata, m), metadata->signed_size, count_signatures(metadata), m->timestamp);
+    json_string(&b, ",\"compatible\":", m->compatible);
+    json_string(&b, ",\"version\":", m->version);
+    buffer_printf(&b, ",\"partitions\":[");
+    for (size_t i = 0; i < m->n_partitions; i++) {
+        buffer_printf(&b, "%s", i > 0 ? "," : "");
+        json_partition(&b, m, &m->partitions[i]);
+    }
+    printf("%s]}\n", buffer_string(&b));
+}
+
+int command_info(int argc, char **argv) {
+    static const struct option options[] = {{"json", no_argument, NULL, OPTION_FIRST}, OPTIONS_END};
+    _cleanup_(payload_file_freep) PayloadFile *f = NULL;
+    bool json = false;
+    Error error;
+
+    for (int option; (option = getopt_long(argc, argv, "h", options, NULL)) >= 0; json = true)
+        if (option != OPTION_FIRST)
+            options_exit(option, help);
+    if (payload_file_open(payload_argument(argc, argv), NULL, NULL, &f, &error) < 0)
+        return log_failure(&error);
+    (json ? print_json : print_text)(f);
+    return EXIT_SUCCESS;
+}

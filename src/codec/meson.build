@@ -1,6 +1,7 @@
-codec_libraries = [base, liblzma, optional['bzip2'], optional['zstd'], optional['brotli'], optional['zlib']]
+codec_libraries = [base, liblzma, protobuf_c, optional['bzip2'], optional['zstd'], optional['brotli'], optional['zlib']]
 codec = declare_dependency(
   dependencies: codec_libraries,
   link_with: static_library('codec',
-    'bspatch.c', 'decoder.c', 'stream.c',
+    'bspatch.c', 'decoder.c', 'deflate.c', 'fec.c', 'hash-tree.c', 'huff.c', 'puff.c', 'puff-map.c', 'puffpatch.c',
+    'stream.c', puffin_proto,
     dependencies: codec_libraries))

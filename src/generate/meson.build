@@ -12,6 +12,6 @@ endforeach
 generate = declare_dependency(
   dependencies: generate_libraries,
   link_with: static_library('generate',
-    'blocks.c', 'build.c', 'compress.c', 'create.c', 'draft.c', 'full.c', 'input.c', 'ota-zip.c', 'output.c',
-    'payload-file.c', 'signer.c', 'workers.c',
+    'blocks.c', 'build.c', 'compress.c', 'create.c', 'draft.c', 'extract.c', 'full.c', 'input.c', 'ota-zip.c',
+    'output.c', 'payload-file.c', 'signer.c', 'workers.c',
     dependencies: generate_libraries))

@@ -4,6 +4,7 @@
 
 #include "codec/bspatch.h"
 #include "codec/decoder.h"
+#include "codec/puffpatch.h"
 
 /* Output of up to this size is made in one piece, which spares zstd its window and a copy. */
 #define WRITE_BUFFER_MAX (2 * MIB)
@@ -283,7 +284,7 @@ static int apply_patch(const ApplyContext *c, const Operation *op, const void *d
     } else if (check_source(&r, op, error) < 0)
         return -1;
 
-    return bspatch(old, data, (size_t) op->data_size, w.left, &w.sink, error);
+    return (op->type == OP_PUFFDIFF ? puffpatch : bspatch)(old, data, (size_t) op->data_size, w.left, &w.sink, error);
 }
 
 int operation_apply(const ApplyContext *c, const Operation *op, const void *data, Error *error) {
@@ -302,8 +303,7 @@ int operation_check_supported(const Operation *op, Error *error) {
         return error_set(error, ERROR_OPERATION, "the operation type %" PRIu32 " is unknown", op->type);
     if (op->type == OP_MOVE || op->type == OP_BSDIFF)
         return error_set(error, ERROR_OPERATION, "the operation type %s is obsolete", name);
-    if (op->type == OP_PUFFDIFF || op->type == OP_ZUCCHINI || op->type == OP_LZ4DIFF_BSDIFF ||
-        op->type == OP_LZ4DIFF_PUFFDIFF)
+    if (op->type == OP_ZUCCHINI || op->type == OP_LZ4DIFF_BSDIFF || op->type == OP_LZ4DIFF_PUFFDIFF)
         return error_advise(error, ERROR_OPERATION, "make the payload without it, or use the full payload",
                             "the operation type %s is not supported", name);
 
@@ -319,7 +319,7 @@ int operation_check_supported(const Operation *op, Error *error) {
 
 uint64_t operation_memory(const Operation *op, uint32_t block_size) {
     uint64_t output = extents_blocks(&op->target) * block_size, source = extents_blocks(&op->source) * block_size;
-    uint64_t buffer = writer_capacity(op, block_size);
+    uint64_t buffer = writer_capacity(op, block_size), kept = source <= SOURCE_IN_MEMORY_MAX ? source : HASH_CHUNK;
 
     /* A decoder touches no more of its window than it has output. */
     switch (op->type) {
@@ -335,7 +335,10 @@ uint64_t operation_memory(const Operation *op, uint32_t block_size) {
         return buffer + MIN(output, DECODER_WINDOW_MAX);
     case OP_REPLACE_ZSTD:
         return buffer + (output > buffer ? MIN(output, DECODER_WINDOW_MAX) : 0);
+    case OP_PUFFDIFF:
+        /* Puffs are nearly twice as large as their deflate blocks. */
+        return buffer + kept + MIN(2 * source, PUFF_CACHE_MAX) + MIN(3 * output, BROTLI_WINDOW_MAX);
     default:
-        return buffer + (source <= SOURCE_IN_MEMORY_MAX ? source : HASH_CHUNK) + MIN(2 * output, BROTLI_WINDOW_MAX);
+        return buffer + kept + MIN(2 * output, BROTLI_WINDOW_MAX);
     }
 }

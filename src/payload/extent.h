@@ -26,6 +26,10 @@ static inline uint64_t extent_end(Extent e) {
     return e.start + e.count;
 }
 
+static inline bool extent_fits(Extent e, uint64_t blocks) {
+    return e.start <= blocks && e.count <= blocks - e.start;
+}
+
 static inline bool extent_overlaps(Extent a, Extent b) {
     return a.count > 0 && b.count > 0 && a.start < extent_end(b) && b.start < extent_end(a);
 }

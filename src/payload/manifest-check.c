@@ -5,10 +5,7 @@
 #include "payload/apply.h"
 #include "payload/bounds.h"
 #include "payload/manifest.h"
-
-static bool extent_fits(Extent e, uint64_t blocks) {
-    return e.start <= blocks && e.count <= blocks - e.start;
-}
+#include "payload/verity.h"
 
 static int check_extents(const Extents *list, uint64_t blocks, const char *side, Error *error) {
     for (size_t i = 0; i < list->n; i++)
@@ -84,12 +81,12 @@ static int check_partition(const Manifest *m, const Partition *p, uint64_t *data
     if (MAX(p->new_image.size, p->old_image.size) > PARTITION_SIZE_MAX)
         return error_set(error, ERROR_PARTITION_INFO, "its size is above the limit of %s",
                          format_size(PARTITION_SIZE_MAX).s);
-    if (p->verity.tree.count > 0 || p->verity.fec.count > 0)
-        return error_set(error, ERROR_VERITY, "this build cannot compute verity data");
     for (size_t i = 0; i < p->n_operations; i++)
         if (check_operation(m, p, &p->operations[i], data_end, error) < 0)
             return error_prefix(error, "operation %zu", i);
-    return check_disjoint(p, error) < 0 ? -1 : check_postinstall(p, error);
+    if (check_disjoint(p, error) < 0 || verity_check(p, m->block_size, error) < 0)
+        return -1;
+    return check_postinstall(p, error);
 }
 
 int manifest_check(const Manifest *m, Error *error) {

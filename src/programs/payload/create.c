@@ -217,14 +217,9 @@ static void parse_option(Arguments *a, int option, const char *next) {
     case OPTION_ZIP:
         a->spec.zip = true;
         break;
-    case 'j':
-        a->workers.threads = option_threads(optarg);
-        break;
-    case 'q':
-        a->workers.report = NULL;
-        break;
     default:
-        if (!parse_partition_option(&a->spec, option) && !parse_verity_option(&a->spec.verity, option))
+        if (!parse_workers_option(&a->workers, option) && !parse_partition_option(&a->spec, option) &&
+            !parse_verity_option(&a->spec.verity, option))
             options_exit(option, help);
     }
 }

@@ -10,6 +10,9 @@ static const char help[] = "Usage: update-payload COMMAND [OPTION...]\n"
                            "Makes, signs, shows and unpacks A/B update payloads.\n"
                            "\n"
                            "  create      make a full or delta payload from images\n"
+                           "  sign        replace its signatures\n"
+                           "  verify      check its hashes and signatures\n"
+                           "  extract     write its images\n"
                            "  info        show what a payload holds and where its bytes go\n"
                            "  properties  print its payload_properties.txt\n"
                            "\n"
@@ -19,9 +22,8 @@ static const struct {
     const char *name;
     int (*run)(int argc, char **argv);
 } commands[] = {
-    {"create", command_create},
-    {"info", command_info},
-    {"properties", command_properties},
+    {"create", command_create},   {"sign", command_sign}, {"verify", command_verify},
+    {"extract", command_extract}, {"info", command_info}, {"properties", command_properties},
 };
 
 static void on_progress(void *userdata, const char *label, double fraction) {
@@ -33,12 +35,25 @@ Workers workers_with_bar(ProgressBar *bar) {
     return (Workers){cpu_count(), on_progress, bar};
 }
 
-unsigned option_threads(const char *value) {
-    uint64_t n = option_number("--threads", value);
+bool parse_workers_option(Workers *w, int option) {
+    if (option == 'q')
+        w->report = NULL;
+    if (option != 'j')
+        return option == 'q';
+
+    uint64_t n = option_number("--threads", optarg);
 
     if (n < 1 || n > THREADS_MAX)
         usage_error("--threads takes a number from 1 to %d", THREADS_MAX);
-    return (unsigned) n;
+    w->threads = (unsigned) n;
+    return true;
+}
+
+int load_keys(Keyring *k, char *const *paths, Error *error) {
+    for (size_t i = 0; paths && paths[i]; i++)
+        if (keyring_load(k, paths[i], error) < 0)
+            return -1;
+    return 0;
 }
 
 const char *payload_argument(int argc, char **argv) {

@@ -1,0 +1,27 @@
+#pragma once
+
+#include "base/memory.h"
+
+/* The largest puff of one deflate block. Compressors end a block long before. */
+#define PUFF_SIZE_MAX ((size_t) (16 * MIB))
+
+typedef enum PuffResult {
+    PUFF_INVALID, /* damaged, cut short, stored, or above the limit */
+    PUFF_EXACT,
+    PUFF_INEXACT, /* it spells a length of 258 in the odd way, which huffing does not bring back */
+} PuffResult;
+
+/* Appends the puff of the deflate block that starts at *bit, and moves *bit to its end. */
+PuffResult puff_block(const uint8_t *data, size_t size, uint64_t *bit, Buffer *out);
+
+/* Bits, lowest first. Those of an unfinished byte stay in pending. */
+typedef struct BitWriter {
+    Buffer bytes;
+    uint64_t pending;
+    unsigned n_pending;
+} BitWriter;
+
+/* At most 32 bits, and none set above them. */
+void bit_writer_put(BitWriter *w, uint32_t bits, unsigned count);
+/* The inverse of puff_block(), for whole puffs. False if they are invalid. */
+bool huff_blocks(const uint8_t *puff, size_t size, BitWriter *out);

@@ -1,0 +1,104 @@
+#include "generate/extract.h"
+
+#include "base/fileio.h"
+#include "base/log.h"
+#include "programs/payload/commands.h"
+
+static const char help[] = "Usage: update-payload extract PAYLOAD [--old FOLDER] -o FOLDER\n"
+                           "Writes each partition of a payload or OTA zip to NAME.img, and checks its hash.\n"
+                           "\n"
+                           "  -o, --output FOLDER  where to write\n"
+                           "  --old FOLDER         the images that a delta was made from, as NAME.img\n"
+                           "  --partition NAME     only this one; may be repeated\n"
+                           "  --key FILE|FOLDER    first verify the signatures with these public keys\n"
+                           "  -j, --threads N      (default: all processors)\n"
+                           "  -q, --quiet          show no progress\n";
+
+typedef struct Arguments {
+    const char *payload, *old_folder, *folder;
+    char **partitions, **keys;
+    Workers workers;
+} Arguments;
+
+static void arguments_done(Arguments *a) {
+    strv_free(a->partitions);
+    strv_free(a->keys);
+}
+
+static void parse_arguments(Arguments *a, int argc, char **argv) {
+    enum {
+        OPTION_OLD = OPTION_FIRST,
+        OPTION_PARTITION,
+        OPTION_KEY,
+    };
+    static const struct option options[] = {
+        {"output", required_argument, NULL, 'o'},
+        {"old", required_argument, NULL, OPTION_OLD},
+        {"partition", required_argument, NULL, OPTION_PARTITION},
+        {"key", required_argument, NULL, OPTION_KEY},
+        {"threads", required_argument, NULL, 'j'},
+        {"quiet", no_argument, NULL, 'q'},
+        OPTIONS_END,
+    };
+
+    for (int option; (option = getopt_long(argc, argv, "ho:j:q", options, NULL)) >= 0;)
+        if (option == 'o')
+            a->folder = optarg;
+        else if (option == OPTION_OLD)
+            a->old_folder = optarg;
+        else if (option == OPTION_PARTITION)
+            strv_add(&a->partitions, optarg);
+        else if (option == OPTION_KEY)
+            strv_add(&a->keys, optarg);
+        else if (!parse_workers_option(&a->workers, option))
+            options_exit(option, help);
+    a->payload = payload_argument(argc, argv);
+    if (isempty(a->folder))
+        usage_error("extract needs -o FOLDER");
+}
+
+static bool is_wanted(const Arguments *a, const Partition *p) {
+    for (size_t i = 0; a->partitions && a->partitions[i]; i++)
+        if (streq(a->partitions[i], p->name))
+            return true;
+    return !a->partitions;
+}
+
+static int check_arguments(const Arguments *a, const Manifest *m, Error *error) {
+    for (size_t i = 0; a->partitions && a->partitions[i]; i++)
+        if (!manifest_find_partition(m, a->partitions[i]))
+            return error_advise(error, ERROR_GENERIC, "see 'update-payload info'", "the payload has no partition %s",
+                                a->partitions[i]);
+    if (a->old_folder && device_paths_overlap(a->old_folder, a->folder))
+        return error_advise(error, ERROR_GENERIC, "name another folder",
+                            "the new images would replace the old ones in %s", a->folder);
+    return 0;
+}
+
+static int extract(const Arguments *a, Error *error) {
+    _cleanup_(keyring_done) Keyring keyring = {0};
+    _cleanup_(payload_file_freep) PayloadFile *f = NULL;
+
+    if (load_keys(&keyring, a->keys, error) < 0 ||
+        payload_file_open(a->payload, a->keys ? &keyring : NULL, NULL, &f, error) < 0 ||
+        manifest_check(f->manifest, error) < 0 || check_arguments(a, f->manifest, error) < 0 ||
+        (a->keys ? payload_file_verify(f, &keyring, NULL, error) : probe_check_size(&f->probe, f->manifest, error)) <
+            0 ||
+        make_directories(a->folder, 0777, error) < 0)
+        return -1;
+    for (const Partition *p = f->manifest->partitions; p < f->manifest->partitions + f->manifest->n_partitions; p++)
+        if (is_wanted(a, p) && partition_extract(f, p, a->old_folder, a->folder, &a->workers, error) < 0)
+            return -1;
+    return 0;
+}
+
+int command_extract(int argc, char **argv) {
+    ProgressBar bar;
+    _cleanup_(arguments_done) Arguments a = {.workers = workers_with_bar(&bar)};
+    Error error;
+
+    parse_arguments(&a, argc, argv);
+    int r = extract(&a, &error);
+    progress_bar_end(&bar);
+    return r < 0 ? log_failure(&error) : EXIT_SUCCESS;
+}

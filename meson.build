@@ -25,7 +25,6 @@ optional = {
   'brotli': dependency('libbrotlidec', required: get_option('brotli')),
   'zlib': dependency('zlib', required: get_option('zlib')),
   'ubootenv': dependency('libubootenv', required: get_option('uboot')),
-  'fdisk': dependency('fdisk', required: get_option('gpt')),
   'microhttpd': dependency('libmicrohttpd', required: get_option('sharing')),
   'avahi': dependency('avahi-client', required: get_option('avahi')),
 }

@@ -6,3 +6,4 @@ endif
 subdir('unit')
 subdir('fuzz')
 subdir('powercut')
+subdir('drivers')

@@ -58,6 +58,8 @@ static const Key keys[] = {
     {"Boot", "Path", KEY_PATH, AT(boot.path), "", 0, 0},
     {"Boot", "Booted", KEY_SLOT, AT(boot.booted), "", 0, 0},
     {"Boot", "Tries", KEY_NUMBER, AT(boot.tries), "3", 1, 7},
+    {"Boot", "Names", KEY_LIST, AT(boot.names), "", 0, 0},
+    {"Boot", "Timeout", KEY_DURATION, AT(boot.timeout), "30s", 1, 0},
     {"Network", "CABundle", KEY_PATH, AT(network.ca_bundle), "", 0, 0},
     {"Network", "ClientCertificate", KEY_PATH, AT(network.client_certificate), "", 0, 0},
     {"Network", "ClientKey", KEY_PATH, AT(network.client_key), "", 0, 0},

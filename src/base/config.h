@@ -40,9 +40,9 @@ typedef struct Config {
     uint64_t workers, memory_budget, postinstall_timeout;
 
     struct {
-        char *backend, *path;
+        char *backend, *path, **names;
         int booted;
-        uint64_t tries;
+        uint64_t tries, timeout;
     } boot;
 
     PartitionConfig *partitions;

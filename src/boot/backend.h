@@ -2,14 +2,65 @@
 
 #include "boot/boot.h"
 
-/* booted is the running slot. The checks and the read-back that all back ends share are in boot.c. */
+#define BOOT_MANUAL "see update-engine-boot(7)"
+
+typedef struct BootContext {
+    const Config *config;
+    const char *path;           /* Path=, or the back end's default, or NULL */
+    const char *names[N_SLOTS]; /* Names=, or the back end's defaults */
+    unsigned tries;
+    int booted;
+} BootContext;
+
+/* What the bootloader has stored about a slot. */
+typedef struct SlotRecord {
+    bool enabled;   /* not marked bad */
+    bool exhausted; /* passed over for want of tries, which says nothing against the running slot */
+    bool trial;
+    bool untried;
+} SlotRecord;
+
+typedef struct BootTable {
+    SlotRecord slots[N_SLOTS];
+    int first; /* considered first, bootable or not */
+} BootTable;
+
+typedef enum SlotMark {
+    MARK_KEEP,
+    MARK_BAD,
+    MARK_TRIAL,
+    MARK_GOOD,
+} SlotMark;
+
+typedef struct BootChange {
+    SlotMark marks[N_SLOTS];
+    int first; /* SLOT_NONE keeps the order */
+} BootChange;
+
+/* A back end translates; what to change, and whether it took, is decided in boot.c. */
 typedef struct BootBackend {
     const char *name;
-    /* May set booted and boot_id where the back end knows better than the kernel. */
-    int (*read)(const Config *config, BootState *state, Error *error);
-    int (*mark_bad)(const Config *config, int slot, Error *error);
-    int (*activate)(const Config *config, int slot, Error *error);
-    int (*mark_good)(const Config *config, int slot, Error *error);
+    const char *default_path;
+    const char *default_names[N_SLOTS];
+    /* The running slot may read as bad until it is marked good, so its state says nothing about the order. */
+    bool opaque;
+
+    /* Optional: replaces the kernel as the source of booted and boot_id. */
+    void (*identify)(const BootContext *c, BootState *state);
+    /* Optional: the slot that the bootloader says it started, or SLOT_NONE. */
+    int (*started)(const BootContext *c);
+    int (*read)(const BootContext *c, BootTable *ret, Error *error);
+    /* In one atomic step, or in an order that leaves a slot bootable throughout. Writes nothing if nothing changes.
+     * After read has failed it is called only to mark the running slot good, and repairs what it safely can. */
+    int (*change)(const BootContext *c, const BootChange *change, Error *error);
+    /* Optional. */
+    void (*check)(const BootContext *c, char ***warnings);
 } BootBackend;
 
-extern const BootBackend boot_backend_file;
+extern const BootBackend boot_backend_android_misc, boot_backend_exec, boot_backend_file, boot_backend_gpt,
+    boot_backend_grub, boot_backend_systemd_boot, boot_backend_uboot;
+
+/* The slot that the bootloader calls name, or SLOT_NONE. */
+int boot_slot_named(const BootContext *c, const char *name);
+_printf_(2, 3) void boot_warn(char ***warnings, const char *format, ...);
+void boot_warn_error(char ***warnings, const Error *error);

@@ -2,82 +2,237 @@
 
 #include <bsd/string.h>
 
+#include "base/log.h"
 #include "base/text.h"
 #include "boot/backend.h"
+#include "boot/detect.h"
+#include "build-config.h"
 
-static const BootBackend *const backends[] = {&boot_backend_file};
+static const BootBackend *const backends[] = {
+    &boot_backend_android_misc, &boot_backend_exec, &boot_backend_file,
+    &boot_backend_gpt,          &boot_backend_grub, &boot_backend_systemd_boot,
+#if HAVE_UBOOTENV
+    &boot_backend_uboot,
+#endif
+};
+
+typedef struct Boot {
+    const BootBackend *backend;
+    BootContext context;
+    BootState state;
+    Error doubt; /* why the running slot is unknown */
+} Boot;
 
 const char *slot_state_name(SlotState state) {
     return state == SLOT_GOOD ? "good" : state == SLOT_TRIAL ? "trial" : "bad";
 }
 
-static const BootBackend *find_backend(const Config *config, Error *error) {
+static int select_backend(Boot *b, const Config *config, Error *error) {
+    const BootBackend *backend = NULL;
+    char *const *names = config->boot.names;
+
     for (size_t i = 0; i < ELEMENTSOF(backends); i++)
         if (streq(backends[i]->name, config->boot.backend))
-            return backends[i];
-    error_advise(error, ERROR_GENERIC, "see update-engine.conf(5)", "this build has no boot back end '%s'",
-                 config->boot.backend);
-    return NULL;
+            backend = backends[i];
+    if (!backend)
+        return error_advise(error, ERROR_GENERIC, BOOT_MANUAL, "this build has no boot back end '%s'",
+                            config->boot.backend);
+    if (names && (strv_length(names) != N_SLOTS || streq(names[0], names[1]) || !partition_name_is_valid(names[0]) ||
+                  !partition_name_is_valid(names[1])))
+        return error_advise(error, ERROR_GENERIC, BOOT_MANUAL,
+                            "Names= in [Boot] takes two different words of letters, digits, '_', '-' and '.'");
+
+    b->context.path = config->boot.path ? config->boot.path : backend->default_path;
+    if (!b->context.path && backend != &boot_backend_file)
+        return error_advise(error, ERROR_GENERIC, BOOT_MANUAL, "the %s back end needs Path= in [Boot]", backend->name);
+    for (int slot = 0; slot < N_SLOTS; slot++)
+        b->context.names[slot] = names ? names[slot] : backend->default_names[slot];
+    b->backend = backend;
+    return 0;
 }
 
-int boot_read(const Config *config, BootState *ret, Error *error) {
-    const BootBackend *backend = find_backend(config, error);
+static void identify(Boot *b) {
+    const Config *config = b->context.config;
     _cleanup_free_ char *id = NULL;
     Error ignored;
 
-    *ret = (BootState){.booted = SLOT_NONE, .active = SLOT_NONE};
-    if (text_read_file("/proc/sys/kernel/random/boot_id", sizeof(ret->boot_id), &id, &ignored) == 0)
-        strlcpy(ret->boot_id, text_strip(id), sizeof(ret->boot_id));
+    if (text_read_file("/proc/sys/kernel/random/boot_id", sizeof(b->state.boot_id), &id, &ignored) == 0)
+        strlcpy(b->state.boot_id, text_strip(id), sizeof(b->state.boot_id));
 
-    int r = backend ? backend->read(config, ret, error) : -1;
+    if (b->backend && b->backend->identify)
+        b->backend->identify(&b->context, &b->state);
+    else if (config->boot.booted == SLOT_NONE)
+        b->state.booted = detect_running_slot(&b->context, b->backend, &b->doubt);
     if (config->boot.booted != SLOT_NONE)
-        ret->booted = config->boot.booted;
+        b->state.booted = config->boot.booted;
+    b->context.booted = b->state.booted;
+}
+
+static int boot_open(Boot *b, const Config *config, Error *error) {
+    *b = (Boot){
+        .context = {.config = config, .tries = (unsigned) config->boot.tries, .booted = SLOT_NONE},
+        .state = {.booted = SLOT_NONE, .active = SLOT_NONE},
+    };
+    int r = select_backend(b, config, error);
+    identify(b);
     return r;
 }
 
-static const BootBackend *begin_change(const Config *config, BootState *state, Error *error) {
-    return boot_read(config, state, error) < 0 ? NULL : find_backend(config, error);
+static int read_state(Boot *b, Error *error) {
+    BootState *state = &b->state;
+    BootTable table = {0};
+
+    if (b->backend->read(&b->context, &table, error) < 0)
+        return -1;
+    for (int slot = 0; slot < N_SLOTS; slot++) {
+        const SlotRecord *record = &table.slots[slot];
+        bool bootable = record->enabled && (!record->exhausted || slot == state->booted);
+        state->slots[slot] = !bootable ? SLOT_BAD : record->trial ? SLOT_TRIAL : SLOT_GOOD;
+        state->untried[slot] = bootable && record->untried && slot == table.first && slot != state->booted;
+    }
+    state->active = state->slots[table.first] != SLOT_BAD    ? table.first
+                    : state->slots[!table.first] != SLOT_BAD ? !table.first
+                                                             : SLOT_NONE;
+    return 0;
+}
+
+int boot_read(const Config *config, BootState *ret, Error *error) {
+    Boot b;
+    int r = boot_open(&b, config, error) < 0 ? -1 : read_state(&b, error);
+
+    *ret = b.state;
+    return r;
+}
+
+static int open_for_change(Boot *b, const Config *config, Error *error) {
+    if (boot_open(b, config, error) < 0)
+        return -1;
+    if (b->state.booted == SLOT_NONE) {
+        *error = b->doubt;
+        return -1;
+    }
+    return 0;
+}
+
+static int begin_change(Boot *b, const Config *config, Error *error) {
+    return open_for_change(b, config, error) < 0 ? -1 : read_state(b, error);
+}
+
+static bool mark_took(SlotMark mark, SlotState state) {
+    return mark == MARK_KEEP || (mark == MARK_BAD    ? state == SLOT_BAD
+                                 : mark == MARK_GOOD ? state == SLOT_GOOD
+                                                     : state != SLOT_BAD);
+}
+
+static int commit(Boot *b, const BootChange *change, Error *error) {
+    static const char advice[] = "check that the boot state's storage is sound and writable";
+
+    if (b->backend->change(&b->context, change, error) < 0)
+        return -1;
+    if (read_state(b, error) < 0)
+        return error_prefix(error, "cannot read the boot state back");
+    for (int slot = 0; slot < N_SLOTS; slot++)
+        if (!mark_took(change->marks[slot], b->state.slots[slot]))
+            return error_advise(error, ERROR_GENERIC, advice,
+                                "the boot state did not keep a change: slot %s reads back as %s", slot_name(slot),
+                                slot_state_name(b->state.slots[slot]));
+    if (change->first != SLOT_NONE && b->state.active != change->first)
+        return error_advise(error, ERROR_GENERIC, advice,
+                            "the boot state did not keep a change: slot %s is not the next to boot",
+                            slot_name(change->first));
+    return 0;
+}
+
+static int put_first(Boot *b, int slot, SlotMark mark, SlotMark other_mark, Error *error) {
+    BootChange change = {.first = slot};
+
+    change.marks[slot] = mark;
+    change.marks[!slot] = other_mark;
+    return commit(b, &change, error);
+}
+
+/* Gives a slot back the tries that it has spent, without promoting it. */
+static SlotMark renewal(const Boot *b, int slot) {
+    return b->state.slots[slot] == SLOT_TRIAL ? MARK_TRIAL : MARK_GOOD;
+}
+
+static int require_bootable(const Boot *b, int slot, Error *error) {
+    if (slot != b->state.booted && b->state.slots[slot] == SLOT_BAD)
+        return error_set(error, ERROR_NO_ROLLBACK, "slot %s holds no bootable system", slot_name(slot));
+    return 0;
 }
 
 int boot_mark_bad(const Config *config, int slot, Error *error) {
-    BootState state;
-    const BootBackend *backend = begin_change(config, &state, error);
+    Boot b;
 
-    if (backend && slot == state.booted)
+    if (begin_change(&b, config, error) < 0)
+        return -1;
+    if (slot == b.state.booted)
         return error_set(error, ERROR_GENERIC, "slot %s is running", slot_name(slot));
-    return backend ? backend->mark_bad(config, slot, error) : -1;
+    /* With its fallback gone, the running slot must not be able to run out of tries. */
+    return put_first(&b, !slot, MARK_GOOD, MARK_BAD, error);
 }
 
 int boot_activate(const Config *config, int slot, Error *error) {
-    BootState state;
-    const BootBackend *backend = begin_change(config, &state, error);
+    Boot b;
 
-    return backend ? backend->activate(config, slot, error) : -1;
+    if (begin_change(&b, config, error) < 0)
+        return -1;
+    if (slot == b.state.booted)
+        return require_bootable(&b, !slot, error) < 0 ? -1 : put_first(&b, slot, MARK_TRIAL, MARK_KEEP, error);
+    return put_first(&b, slot, MARK_TRIAL, renewal(&b, !slot), error);
 }
 
 int boot_prefer(const Config *config, int slot, Error *error) {
-    BootState state;
-    const BootBackend *backend = begin_change(config, &state, error);
+    Boot b;
 
-    return backend && backend->activate(config, slot, error) == 0 ? backend->mark_good(config, slot, error) : -1;
+    if (begin_change(&b, config, error) < 0 || require_bootable(&b, slot, error) < 0)
+        return -1;
+    return put_first(&b, slot, MARK_GOOD, MARK_KEEP, error);
 }
 
 int boot_mark_good(const Config *config, Error *error) {
-    BootState state;
-    const BootBackend *backend = begin_change(config, &state, error);
+    BootChange change = {.first = SLOT_NONE};
+    Error damage;
+    Boot b;
 
-    return backend ? backend->mark_good(config, state.booted, error) : -1;
+    if (open_for_change(&b, config, error) < 0)
+        return -1;
+    bool damaged = read_state(&b, &damage) < 0;
+
+    change.marks[b.state.booted] = MARK_GOOD;
+    /* A slot that comes back from bad must not overtake the other. */
+    if (b.state.slots[b.state.booted] == SLOT_BAD && !b.backend->opaque)
+        change.first = b.state.active;
+    if (commit(&b, &change, error) < 0)
+        return -1;
+    if (damaged)
+        log_warning("Repaired the boot state: %s.", text_make_printable(damage.message));
+    return 0;
 }
 
 int boot_give_up(const Config *config, Error *error) {
-    BootState state;
-    const BootBackend *backend = begin_change(config, &state, error);
+    Boot b;
 
-    return backend && boot_prefer(config, !state.booted, error) == 0 ? backend->mark_bad(config, state.booted, error)
-                                                                     : -1;
+    if (begin_change(&b, config, error) < 0 || require_bootable(&b, !b.state.booted, error) < 0)
+        return -1;
+    return put_first(&b, !b.state.booted, renewal(&b, !b.state.booted), MARK_BAD, error);
 }
 
 void boot_check(const Config *config, char ***warnings) {
-    if (streq(config->boot.backend, "file"))
-        strv_add(warnings, "No bootloader reads the file back end; set Backend= in [Boot] on a real device.");
+    Error error;
+    Boot b;
+
+    /* boot_read() reports that. */
+    if (boot_open(&b, config, &error) < 0)
+        return;
+    if (b.state.booted == SLOT_NONE)
+        boot_warn_error(warnings, &b.doubt);
+    if (config->boot.booted != SLOT_NONE && !b.backend->identify)
+        boot_warn(warnings,
+                  "Booted=%s holds on whichever slot this configuration is read; unless it is written anew at "
+                  "every boot, remove it and pass update_engine.slot= to the kernel.",
+                  slot_name(config->boot.booted));
+    if (b.backend->check)
+        b.backend->check(&b.context, warnings);
 }

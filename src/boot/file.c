@@ -8,20 +8,30 @@
 #include "boot/backend.h"
 
 typedef struct File {
-    char *path;
+    char *path, *text;
     BootState state;
     Buffer other_lines;
 } File;
 
 static void file_done(File *f) {
     free(f->path);
+    free(f->text);
     buffer_done(&f->other_lines);
 }
 
+static bool parse_slot(const char *value, int *ret) {
+    if (slot_from_name(value) == SLOT_NONE)
+        return false;
+    *ret = slot_from_name(value);
+    return true;
+}
+
 static bool parse_slot_state(const char *value, SlotState *ret) {
-    for (*ret = SLOT_BAD; *ret <= SLOT_GOOD; (*ret)++)
-        if (strcasecmp(value, slot_state_name(*ret)) == 0)
+    for (SlotState state = SLOT_BAD; state <= SLOT_GOOD; state++)
+        if (strcasecmp(value, slot_state_name(state)) == 0) {
+            *ret = state;
             return true;
+        }
     return false;
 }
 
@@ -31,9 +41,9 @@ static bool parse_line(File *f, const char *line) {
 
     if (text_split_pair(copy, &key, &value)) {
         if (strcasecmp(key, "Booted") == 0)
-            return (f->state.booted = slot_from_name(value)) != SLOT_NONE;
+            return parse_slot(value, &f->state.booted);
         if (strcasecmp(key, "Active") == 0)
-            return (f->state.active = slot_from_name(value)) != SLOT_NONE;
+            return parse_slot(value, &f->state.active);
         if (slot_from_name(key) != SLOT_NONE)
             return parse_slot_state(value, &f->state.slots[slot_from_name(key)]);
         if (strcasecmp(key, "BootId") == 0)
@@ -44,71 +54,72 @@ static bool parse_line(File *f, const char *line) {
     return true;
 }
 
-static int file_load(const Config *config, File *f, Error *error) {
-    _cleanup_free_ char *text = NULL;
+static int file_load(const BootContext *c, File *f, Error *error) {
+    int initial = c->config->boot.booted == SLOT_NONE ? 0 : c->config->boot.booted, r = 0;
 
-    f->path = config->boot.path ? xstrdup(config->boot.path) : xasprintf("%s/boot", config->state_directory);
-    f->state = (BootState){.slots = {SLOT_GOOD, SLOT_BAD}};
-    if (text_read_file(f->path, 64 * KIB, &text, error) < 0) {
-        if (error->errnum != ENOENT)
-            return -1;
-        if (config->boot.booted == 1)
-            f->state = (BootState){.booted = 1, .active = 1, .slots = {SLOT_BAD, SLOT_GOOD}};
-        return 0;
+    f->path = c->path ? xstrdup(c->path) : xasprintf("%s/boot", c->config->state_directory);
+    f->state = (BootState){.booted = initial, .active = initial};
+    f->state.slots[initial] = SLOT_GOOD;
+    if (text_read_file(f->path, 64 * KIB, &f->text, error) < 0)
+        return error->errnum == ENOENT ? 0 : -1;
+
+    _cleanup_free_ char *copy = xstrdup(f->text);
+    for (char *rest = copy, *line; (line = strsep(&rest, "\n"));)
+        if (!parse_line(f, line) && r == 0)
+            r = error_advise(error, ERROR_GENERIC, "use A or B, and good, trial or bad", "%s has the invalid line '%s'",
+                             f->path, line);
+    return r;
+}
+
+static void file_identify(const BootContext *c, BootState *state) {
+    _cleanup_(file_done) File f = {0};
+    Error reported_by_read;
+
+    file_load(c, &f, &reported_by_read);
+    state->booted = f.state.booted;
+    if (f.state.boot_id[0])
+        strlcpy(state->boot_id, f.state.boot_id, sizeof(state->boot_id));
+}
+
+static int file_read(const BootContext *c, BootTable *ret, Error *error) {
+    _cleanup_(file_done) File f = {0};
+
+    if (file_load(c, &f, error) < 0)
+        return -1;
+    ret->first = f.state.active;
+    for (int slot = 0; slot < N_SLOTS; slot++) {
+        bool trial = f.state.slots[slot] == SLOT_TRIAL;
+        ret->slots[slot] = (SlotRecord){.enabled = f.state.slots[slot] != SLOT_BAD, .trial = trial, .untried = trial};
     }
-    for (char *rest = text, *line; (line = strsep(&rest, "\n"));)
-        if (!parse_line(f, line))
-            return error_advise(error, ERROR_GENERIC, "use A or B, and good, trial or bad",
-                                "%s has the invalid line '%s'", f->path, line);
     return 0;
 }
 
-static int file_read(const Config *config, BootState *state, Error *error) {
+static int file_change(const BootContext *c, const BootChange *change, Error *error) {
+    static const SlotState states[] = {[MARK_BAD] = SLOT_BAD, [MARK_TRIAL] = SLOT_TRIAL, [MARK_GOOD] = SLOT_GOOD};
     _cleanup_(file_done) File f = {0};
 
-    if (file_load(config, &f, error) < 0)
+    if (file_load(c, &f, error) < 0)
         return -1;
-    if (!f.state.boot_id[0])
-        strlcpy(f.state.boot_id, state->boot_id, sizeof(f.state.boot_id));
-    *state = f.state;
+    if (change->first != SLOT_NONE)
+        f.state.active = change->first;
     for (int slot = 0; slot < N_SLOTS; slot++)
-        state->untried[slot] = slot == state->active && slot != state->booted && state->slots[slot] == SLOT_TRIAL;
-    return 0;
-}
-
-static int file_set(const Config *config, int slot, SlotState state, Error *error) {
-    _cleanup_(file_done) File f = {0};
-
-    if (file_load(config, &f, error) < 0)
-        return -1;
-    f.state.slots[slot] = state;
-    if (state == SLOT_TRIAL)
-        f.state.active = slot;
-    else if (state == SLOT_BAD)
-        f.state.active = !slot;
+        if (change->marks[slot] != MARK_KEEP)
+            f.state.slots[slot] = states[change->marks[slot]];
 
     _cleanup_free_ char *text =
         xasprintf("Booted=%s\nActive=%s\nA=%s\nB=%s\n%s", slot_name(f.state.booted), slot_name(f.state.active),
                   slot_state_name(f.state.slots[0]), slot_state_name(f.state.slots[1]), buffer_string(&f.other_lines));
-    return write_file_atomic(f.path, text, strlen(text), 0644, error);
+    return streq(text, strempty(f.text)) ? 0 : write_file_atomic(f.path, text, strlen(text), 0644, error);
 }
 
-static int file_mark_bad(const Config *config, int slot, Error *error) {
-    return file_set(config, slot, SLOT_BAD, error);
-}
-
-static int file_activate(const Config *config, int slot, Error *error) {
-    return file_set(config, slot, SLOT_TRIAL, error);
-}
-
-static int file_mark_good(const Config *config, int slot, Error *error) {
-    return file_set(config, slot, SLOT_GOOD, error);
+static void file_check(_unused_ const BootContext *c, char ***warnings) {
+    boot_warn(warnings, "No bootloader reads the file back end; set Backend= in [Boot] on a real device.");
 }
 
 const BootBackend boot_backend_file = {
     .name = "file",
+    .identify = file_identify,
     .read = file_read,
-    .mark_bad = file_mark_bad,
-    .activate = file_activate,
-    .mark_good = file_mark_good,
+    .change = file_change,
+    .check = file_check,
 };

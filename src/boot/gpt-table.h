@@ -1,0 +1,32 @@
+#pragma once
+
+#include "boot/sectors.h"
+
+enum {
+    GPT_ENTRY_TYPE = 0,
+    GPT_ENTRY_START = 32,
+    GPT_ENTRY_ATTRIBUTES = 48,
+    GPT_ENTRY_NAME = 56,
+    GPT_ENTRY_SIZE = 128
+};
+
+/* A GUID partition table whose entries can be edited in place. */
+typedef struct GptTable {
+    Disk disk;
+    uint8_t *headers[2]; /* primary and backup; NULL where damaged */
+    uint8_t *entries;
+    int source; /* the copy that the entries came from */
+    size_t n_entries, entry_size, entry_sectors;
+} GptTable;
+
+#define GPT_TABLE_INIT                                                                                                 \
+    { .disk = DISK_INIT }
+
+int gpt_table_load(GptTable *t, const char *path, bool writable, Error *error);
+/* Brings both copies up to date, a damaged one too. One of them is valid at every instant. */
+int gpt_table_store(GptTable *t, Error *error);
+void gpt_table_done(GptTable *t);
+
+static inline uint8_t *gpt_table_entry(const GptTable *t, size_t index) {
+    return t->entries + index * t->entry_size;
+}

@@ -1,0 +1,65 @@
+/* Calls boot.h from the command line: boot-driver CONFIG [VERB [SLOT]]. Prints the state afterwards as JSON. */
+#include <signal.h>
+#include <stdio.h>
+
+#include "base/log.h"
+#include "base/options.h"
+#include "base/text.h"
+#include "boot/boot.h"
+
+static int perform(const Config *config, const char *verb, int slot, Error *error) {
+    if (streq(verb, "mark-good"))
+        return boot_mark_good(config, error);
+    if (streq(verb, "give-up"))
+        return boot_give_up(config, error);
+    if (streq(verb, "mark-bad") && slot != SLOT_NONE)
+        return boot_mark_bad(config, slot, error);
+    if (streq(verb, "activate") && slot != SLOT_NONE)
+        return boot_activate(config, slot, error);
+    if (streq(verb, "prefer") && slot != SLOT_NONE)
+        return boot_prefer(config, slot, error);
+    usage_error("unknown verb or slot");
+}
+
+static void print_state(const BootState *s, char *const *warnings) {
+    _cleanup_(buffer_done) Buffer json = {0};
+
+    buffer_printf(
+        &json,
+        "{\"booted\": \"%s\", \"active\": \"%s\", \"A\": \"%s\", \"B\": \"%s\", \"untried\": \"%s%s\", \"boot_id\": ",
+        slot_name(s->booted), slot_name(s->active), slot_state_name(s->slots[0]), slot_state_name(s->slots[1]),
+        s->untried[0] ? "A" : "", s->untried[1] ? "B" : "");
+    json_append_string(&json, s->boot_id);
+    buffer_printf(&json, ", \"warnings\": [");
+    for (size_t i = 0; i < strv_length(warnings); i++) {
+        buffer_printf(&json, "%s", i > 0 ? ", " : "");
+        json_append_string(&json, warnings[i]);
+    }
+    printf("%s]}\n", buffer_string(&json));
+}
+
+int main(int argc, char **argv) {
+    _cleanup_(config_freep) Config *config = NULL;
+    _cleanup_(strv_freep) char **warnings = NULL;
+    BootState state;
+    Error error;
+    sigset_t blocked;
+
+    /* As on the daemon's workers. */
+    sigemptyset(&blocked);
+    sigaddset(&blocked, SIGUSR1);
+    sigprocmask(SIG_BLOCK, &blocked, NULL);
+    signal(SIGPIPE, SIG_IGN);
+
+    log_setup(LOG_INFO);
+    if (argc < 2)
+        usage_error("expected CONFIG [VERB [SLOT]]");
+    if (config_load(argv[1], &config, &error) < 0 ||
+        (argc > 2 && perform(config, argv[2], slot_from_name(argv[3]), &error) < 0))
+        return log_failure(&error);
+
+    int r = boot_read(config, &state, &error);
+    boot_check(config, &warnings);
+    print_state(&state, warnings);
+    return r < 0 ? log_failure(&error) : 0;
+}

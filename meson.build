@@ -41,5 +41,9 @@ includes = include_directories('.', 'src')
 
 subdir('proto')
 subdir('src')
+subdir('dbus')
+subdir('units')
 subdir('man')
 subdir('tests')
+
+install_subdir('docs/examples', install_dir: get_option('datadir') / 'update-engine')

@@ -96,7 +96,11 @@ int gpt_table_load(GptTable *t, const char *path, bool writable, Error *error) {
         t->disk.sector_size = 4096;
         read_headers(t);
     }
-    if (!read_entries(t, PRIMARY) && !read_entries(t, BACKUP))
+    t->damaged = !read_entries(t, BACKUP);
+    if (read_entries(t, PRIMARY))
+        return 0;
+    t->damaged = true;
+    if (!read_entries(t, BACKUP))
         return error_advise(error, ERROR_GENERIC, "name the whole disk in Path= of [Boot], or " REPAIR_ADVICE,
                             "%s has no valid GUID partition table", path);
     return 0;

@@ -15,7 +15,8 @@ typedef struct GptTable {
     Disk disk;
     uint8_t *headers[2]; /* primary and backup; NULL where damaged */
     uint8_t *entries;
-    int source; /* the copy that the entries came from */
+    bool damaged; /* one of the copies is */
+    int source;   /* the copy that the entries came from */
     size_t n_entries, entry_size, entry_sectors;
 } GptTable;
 

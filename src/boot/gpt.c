@@ -124,7 +124,7 @@ static void gpt_check(const BootContext *c, char ***warnings) {
     _cleanup_(gpt_table_done) GptTable table = GPT_TABLE_INIT;
     Error reported_by_read;
 
-    if (gpt_table_load(&table, c->path, false, &reported_by_read) == 0 && (table.source != 0 || !table.headers[1]))
+    if (gpt_table_load(&table, c->path, false, &reported_by_read) == 0 && table.damaged)
         boot_warn(warnings,
                   "One copy of the partition table of %s is damaged; 'update-enginectl mark-good' repairs it.",
                   c->path);

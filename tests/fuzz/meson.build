@@ -1,6 +1,7 @@
 # fuzz-NAME.c and what it links. Without libFuzzer each is a program that replays the files it is given,
 # which pytest does for inputs/NAME/.
 fuzz_targets = {
+  'boot': boot,
 }
 
 foreach name, libraries : fuzz_targets

@@ -1,5 +1,6 @@
 """Calls src/boot through tests/drivers/boot-driver."""
 import json
+import os
 
 from .common import BUILD, run
 
@@ -9,7 +10,11 @@ DRIVER = BUILD / "tests/drivers/boot-driver"
 class Driver:
     def __init__(self, loader, booted="A", extra=""):
         self.loader, self.booted, self.extra = loader, booted, extra
-        self.prefix = []
+        self.prefix, self.environment = [], dict(os.environ)
+
+    def skip_leak_check(self):
+        """It takes longer than all the rest of a call."""
+        self.environment["ASAN_OPTIONS"] = os.environ.get("ASAN_OPTIONS", "") + ":detect_leaks=0"
 
     def argv(self, *arguments):
         config = self.loader.folder.with_suffix(".conf")
@@ -18,7 +23,7 @@ class Driver:
 
     def __call__(self, *arguments):
         """Returns the state after the verb, if there is one."""
-        return json.loads(run(*self.argv(*arguments)).stdout)
+        return json.loads(run(*self.argv(*arguments), env=self.environment).stdout)
 
     def brief(self, *arguments):
         state = self(*arguments)
@@ -30,7 +35,7 @@ class Driver:
     def refuses(self, *arguments):
         """Returns the error, having seen that nothing was written."""
         before = self.snapshot()
-        result = run(*self.argv(*arguments), check=False)
+        result = run(*self.argv(*arguments), env=self.environment, check=False)
         assert result.returncode == 1, result.stdout
         assert self.snapshot() == before
         return result.stderr

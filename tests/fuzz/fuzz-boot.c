@@ -1,0 +1,111 @@
+/* The boot states that we parse. The first byte picks the back end, and the rest is its storage. Whatever can be
+ * read must also take a switch, or refuse it for a reason other than the read-back. */
+#include <lzma.h>
+#include <stdio.h>
+#include <unistd.h>
+
+#include "base/fileio.h"
+#include "boot/boot.h"
+#include "boot/detect.h"
+#include "fuzz.h"
+
+static void put_file(const char *path, const void *data, size_t size) {
+    FILE *file = fopen(path, "we");
+
+    if (!file || fwrite(data, 1, size, file) != size || fclose(file) != 0)
+        abort();
+}
+
+static void remove_folder(const char *folder) {
+    _cleanup_(strv_freep) char **names = NULL;
+    Error error;
+
+    if (list_directory(folder, &names, &error) < 0)
+        return;
+    for (char **name = names; *name; name++) {
+        _cleanup_free_ char *path = xasprintf("%s/%s", folder, *name);
+        if (unlink(path) < 0)
+            remove_folder(path);
+    }
+    rmdir(folder);
+}
+
+/* No fuzzer guesses a checksum. */
+static void seal_gpt_header(uint8_t *disk, size_t size, uint8_t *header) {
+    uint64_t start = read_le(header + 72, 8), length = read_le(header + 80, 4) * read_le(header + 84, 4);
+
+    if (start < size / 512 && length <= size - start * 512 && header[511] == 0)
+        write_le(header + 88, 4, lzma_crc32(disk + start * 512, (size_t) length, 0));
+    write_le(header + 16, 4, 0);
+    write_le(header + 16, 4, lzma_crc32(header, (size_t) MIN(read_le(header + 12, 4), 512), 0));
+}
+
+/* Files are separated by form feeds, and the first line of each is the end of its name. */
+static void put_entries(const char *esp, char *text) {
+    _cleanup_free_ char *folder = xasprintf("%s/loader/entries", esp);
+    Error error;
+
+    if (make_directories(folder, 0700, &error) < 0)
+        abort();
+    for (char *file; (file = strsep(&text, "\f"));) {
+        const char *name = strsep(&file, "\n");
+        _cleanup_free_ char *path = xasprintf("%s/slot-%.40s", folder, name);
+        if (file && !strchr(name, '/'))
+            put_file(path, file, strlen(file));
+    }
+}
+
+static const char *put_storage(const char *path, uint8_t kind, const uint8_t *data, size_t size) {
+    static const char *const backends[] = {"file", "grub", "gpt", "android-misc", "systemd-boot"};
+    const char *backend = backends[kind % ELEMENTSOF(backends)];
+    _cleanup_(buffer_done) Buffer b = {0};
+
+    if (streq(backend, "android-misc"))
+        memset(buffer_extend(&b, 2048), 0, 2048);
+    buffer_append(&b, data, size);
+    if (streq(backend, "android-misc")) {
+        memset(buffer_extend(&b, 512), 0, 512);
+        write_le(b.data + 2076, 4, lzma_crc32(b.data + 2048, 28, 0));
+    } else if (streq(backend, "gpt") && size >= 1024) {
+        seal_gpt_header(b.data, size, b.data + 512);
+        seal_gpt_header(b.data, size, b.data + size / 512 * 512 - 512);
+    }
+    if (streq(backend, "systemd-boot"))
+        put_entries(path, (char *) b.data);
+    else
+        put_file(path, b.data, b.size);
+    strv_free(command_line_split(buffer_string(&b)));
+    return backend;
+}
+
+static void expect_kept(int r, const Error *error) {
+    if (r < 0 && (startswith(error->message, "the boot state did not keep") ||
+                  startswith(error->message, "cannot read the boot state back"))) {
+        fprintf(stderr, "%s\n", error->message);
+        abort();
+    }
+}
+
+int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
+    _cleanup_(config_freep) Config *config = NULL;
+    _cleanup_(strv_freep) char **warnings = NULL;
+    char folder[] = "/dev/shm/fuzz-boot-XXXXXX";
+    Error error;
+
+    if (size == 0 || !mkdtemp(folder))
+        return 0;
+
+    _cleanup_free_ char *path = xasprintf("%s/state", folder);
+    _cleanup_free_ char *text =
+        xasprintf("[Boot]\nBackend=%s\nPath=%s\nBooted=A\n", put_storage(path, data[0], data + 1, size - 1), path);
+    if (config_parse("engine.conf", text, &config, &error) < 0)
+        abort();
+
+    boot_check(config, &warnings);
+    expect_kept(boot_mark_good(config, &error), &error);
+    expect_kept(boot_activate(config, 1, &error), &error);
+    expect_kept(boot_prefer(config, 0, &error), &error);
+    expect_kept(boot_mark_bad(config, 1, &error), &error);
+    remove_folder(folder);
+    return 0;
+}

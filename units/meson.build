@@ -1,0 +1,15 @@
+systemd_dir = get_option('prefix') / 'lib/systemd'
+system_unit_dir = get_option('systemdsystemunitdir') != '' ? get_option('systemdsystemunitdir') : systemd_dir / 'system'
+
+foreach unit, folder : {
+  'update-engine.service': system_unit_dir,
+  'update-engine-mark-bad.service': system_unit_dir,
+  'update-engine-mark-good.service': system_unit_dir,
+  'update-engine-poll.service': system_unit_dir,
+  'update-engine-notify.service': systemd_dir / 'user',
+}
+  configure_file(input: unit + '.in', output: unit, install_dir: folder,
+    configuration: {'bindir': get_option('prefix') / get_option('bindir')})
+endforeach
+install_data('update-engine-poll.timer', install_dir: system_unit_dir)
+install_data('80-update-engine.preset', install_dir: system_unit_dir + '-preset')

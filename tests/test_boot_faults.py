@@ -107,9 +107,10 @@ def test_other_file_is_not_taken_for_a_damaged_grubenv(make):
 
 def test_full_grubenv_grows(make):
     boot = make(Grub)
-    boot.loader.set(filler="x" * 880)
+    filler = "x" * (1000 - len(boot.loader.path.read_bytes().rstrip(b"#")))
+    boot.loader.set(filler=filler)
     boot("activate", "B")
-    assert boot.reboot() == "B" and boot.loader.get()["filler"] == "x" * 880
+    assert boot.reboot() == "B" and boot.loader.get()["filler"] == filler
 
 
 @needs_root

@@ -43,3 +43,24 @@ build() {
     fi
     output=$(ninja -C "$folder" 2>&1) || die "$(grep -v '^\[' <<<"$output")"
 }
+
+# bootstrap FOLDER MMDEBSTRAP_OPTION... PACKAGE...: a tree of this machine's Debian release, made again only when
+# the arguments change.
+bootstrap() {
+    local folder=$1 argument options=() release
+    shift
+    [[ ! -f $folder.stamp || $(<"$folder.stamp") != "$*" ]] || return 0
+
+    echo "Bootstrapping ${folder#"$top"/}"
+    for argument in "$@"; do
+        [[ $argument == -* ]] || argument=--include=$argument
+        options+=("$argument")
+    done
+    release=$(sed -n 's/^VERSION_CODENAME=//p' /etc/os-release)
+    rm -rf --one-file-system "$folder" "$folder.stamp"
+    mkdir -p "$folder"
+    apt-config dump Acquire::http Acquire::Check-Date Acquire::Check-Valid-Until >"$folder.apt"
+    mmdebstrap --aptopt="$folder.apt" --dpkgopt='path-exclude=/usr/share/'{doc,locale,man}'/*' "${options[@]}" \
+        "$release" "$folder" >"$folder.log" 2>&1 || die "$(tail -n 20 "$folder.log")"
+    echo "$*" >"$folder.stamp"
+}

@@ -1,0 +1,93 @@
+"""A disk as docs/devices.md lays it out, with the package's sample files, for each bootloader."""
+import shutil
+
+from support.common import MIB, run
+
+from .images import EXAMPLES, IMAGES, ROOT_MIB, TREE, put
+
+BOOT_MIB, DATA_MIB = 64, 192
+TRIES = 2
+KERNEL_ARGUMENTS = "panic=-1 console=ttyS0 loglevel=4 mitigations=off no_timer_check"
+ENVIRONMENT_SECTOR, ENVIRONMENT_SIZE = 0x400, 0x4000
+
+
+def replace(text, old, new):
+    assert old in text
+    return text.replace(old, new)
+
+
+def sample(name):
+    return replace((EXAMPLES / name).read_text(), "panic=10", KERNEL_ARGUMENTS)
+
+
+def uefi(folder):
+    shutil.copy("/usr/share/OVMF/OVMF_VARS.fd", folder / "variables")
+    (folder / "boot/EFI/BOOT").mkdir(parents=True)
+    return ["-drive", "if=pflash,format=raw,readonly=on,file=/usr/share/OVMF/OVMF_CODE.fd",
+            "-drive", f"if=pflash,format=raw,file={folder}/variables"]
+
+
+def set_up_grub(folder):
+    firmware = uefi(folder)
+    run("grub-mkimage", "-O", "x86_64-efi", "-p", "/grub", "-o", folder / "boot/EFI/BOOT/BOOTX64.EFI",
+        *"part_gpt fat ext2 normal linux loadenv test regexp echo sleep reboot".split())
+    put(folder / "boot/grub/grub.cfg", sample("grub.cfg"))
+    run("grub-editenv", folder / "boot/grub/grubenv", "set", "ORDER=A B", "A_OK=1", "A_TRY=0", "A_PROVEN=1")
+    return "/efi/grub/grubenv", firmware
+
+
+def set_up_systemd_boot(folder):
+    firmware = uefi(folder)
+    shutil.copy("/usr/lib/systemd/boot/efi/systemd-bootx64.efi", folder / "boot/EFI/BOOT/BOOTX64.EFI")
+    for name in "slot-a.conf", "slot-b.inactive":
+        put(folder / "boot/loader/entries" / name, sample(name))
+    (folder / "boot/slot-a").mkdir()
+    shutil.copy(TREE / "vmlinuz", folder / "boot/slot-a")
+    return "/efi", firmware
+
+
+def set_up_uboot(folder):
+    """Debian's U-Boot for x86 has no saveenv, so the script moves the environment to and from the disk itself."""
+    size, place = f"{ENVIRONMENT_SIZE:x}", f"6000000 {ENVIRONMENT_SECTOR:x} {ENVIRONMENT_SIZE // 512:x}"
+    script = replace(sample("boot.cmd"), "saveenv", "run save")
+    script = replace(script, "bootz ${kernel_addr_r} - ${fdtcontroladdr}", "zboot ${kernel_addr_r} ${filesize}")
+    put(folder / "boot.cmd", f"nvme read {place}; env import -c 6000000 {size}\n{script}")
+    run("mkimage", "-A", "x86", "-T", "script", "-C", "none", "-d", folder / "boot.cmd", folder / "boot/boot.scr")
+
+    names = " ".join(["save", "BOOT_ORDER"] + [f"BOOT_{s}_{v}" for s in "AB" for v in ("LEFT", "PROVEN")])
+    run("mkenvimage", "-s", ENVIRONMENT_SIZE, "-o", folder / "environment", "-",
+        input=f"BOOT_ORDER=A\nBOOT_A_PROVEN=1\nsave=env export -c -s {size} 6000000 {names} && nvme write {place}\n")
+    copy_into(folder / "disk", folder / "environment", ENVIRONMENT_SECTOR * 512)
+    put(folder / "var/fw_env.config", f"/dev/nvme0n1 {ENVIRONMENT_SECTOR * 512:#x} {ENVIRONMENT_SIZE:#x}\n")
+    return "/var/fw_env.config", ["-bios", "/usr/lib/u-boot/qemu-x86/u-boot.rom"]
+
+
+SET_UPS = {"grub": set_up_grub, "systemd-boot": set_up_systemd_boot, "uboot": set_up_uboot}
+
+
+def copy_into(disk, image, offset):
+    run("dd", f"if={image}", f"of={disk}", "bs=1M", f"seek={offset}", "oflag=seek_bytes", "conv=notrunc,sparse")
+
+
+def create(folder, backend):
+    """Makes folder/disk with version 1 in slot A. Returns QEMU's arguments for the firmware."""
+    shutil.rmtree(folder, ignore_errors=True)
+    (folder / "boot").mkdir(parents=True)
+    run("cp", "-a", IMAGES / "var", folder / "var")
+    disk, data_start = folder / "disk", 1 + BOOT_MIB + 2 * ROOT_MIB
+    run("truncate", "-s", f"{data_start + DATA_MIB + 1}M", disk)
+    run("sfdisk", "-q", disk, input=f"""label: gpt
+        name=boot, size={BOOT_MIB}M, type=uefi
+        name=root_a, size={ROOT_MIB}M
+        name=root_b, size={ROOT_MIB}M
+        name=data, size={DATA_MIB}M""")
+
+    path, firmware = SET_UPS[backend](folder)
+    put(folder / "var/engine.conf", replace((EXAMPLES / "engine.conf").read_text(),
+        "Backend=grub\nPath=/efi/grub/grubenv", f"Backend={backend}\nPath={path}\nTries={TRIES}"))
+    run("mkfs.vfat", "-C", folder / "boot.img", BOOT_MIB * 1024)
+    run("mcopy", "-s", "-i", folder / "boot.img", *(folder / "boot").iterdir(), "::")
+    run("mkfs.ext4", "-q", "-d", folder / "var", folder / "data.img", f"{DATA_MIB}M")
+    for image, start in (folder / "boot.img", 1), (IMAGES / "1.img", 1 + BOOT_MIB), (folder / "data.img", data_start):
+        copy_into(disk, image, start * MIB)
+    return firmware

@@ -1,0 +1,97 @@
+"""Four versions of a Debian system with the package, and the payloads that lead from one to the next.
+
+1 is on the disk. 2 is sound, 3 fails its health check, and 4 has no init.
+"""
+import hashlib
+import os
+import shutil
+from pathlib import Path
+
+from support.common import SOURCE, run
+
+FOLDER = SOURCE / "build-vm"
+IMAGES = FOLDER / "images"
+TREE = IMAGES / "tree"
+PACKAGES = SOURCE / "build-deb"
+GUEST = Path(__file__).with_name("guest")
+EXAMPLES = TREE / "usr/share/update-engine/examples"
+ROOT_MIB = 256
+MODULES = "vfat nls_ascii nls_cp437 nls_utf8 efivarfs loop dm-verity autofs4".split()
+
+
+def put(path, text):
+    path.parent.mkdir(parents=True, exist_ok=True)
+    path.write_text(text)
+
+
+def keep_only_needed_modules():
+    folder = next((TREE / "usr/lib/modules").iterdir())
+    needed = run("chroot", TREE, "modprobe", "--set-version", folder.name, "--show-depends", "--all", *MODULES).stdout
+    for module in folder.rglob("*.ko"):
+        if f"/{module.name}" not in needed:
+            module.unlink()
+    run("chroot", TREE, "depmod", folder.name)
+    # The kernel has NVMe and ext4 built in.
+    for path in [*TREE.glob("initrd.img*"), *TREE.glob("boot/initrd.img*")]:
+        path.unlink()
+
+
+def make_tree():
+    run("cp", "-a", FOLDER / "debian", TREE)
+    shutil.copy(next(PACKAGES.glob("update-engine_*.deb")), TREE / "tmp/package.deb")
+    run("chroot", TREE, "dpkg", "--install", "/tmp/package.deb")
+    keep_only_needed_modules()
+
+    for unit in *GUEST.glob("*.service"), EXAMPLES / "health-check.service":
+        shutil.copy(unit, TREE / "etc/systemd/system")
+        run("chroot", TREE, "systemctl", "enable", unit.name)
+    run("chroot", TREE, "systemctl", "mask", "getty.target", "timers.target", "e2scrub_reap.service",
+        "systemd-boot-update.service", "systemd-boot-system-token.service")
+    run("chroot", TREE, "sh", "-ec", "useradd guest; groupadd updaters; useradd --groups updaters operator1")
+    for name, folder in ("agent", "usr/local/bin"), ("fstab", "etc"), ("postinst", ""):
+        shutil.copy(GUEST / name, TREE / folder)
+    put(TREE / "etc/machine-id", "0123456789abcdef0123456789abcdef\n")
+    (TREE / "efi").mkdir(exist_ok=True)
+    # One image serves all bootloaders.
+    (TREE / "etc/update-engine/engine.conf").symlink_to("/var/engine.conf")
+
+    run("openssl", "genrsa", "-out", IMAGES / "key.pem", 2048)
+    run("openssl", "rsa", "-in", IMAGES / "key.pem", "-pubout", "-out", TREE / "etc/update-engine/keys/test.pem")
+    (TREE / "var").rename(IMAGES / "var")
+    (TREE / "var").mkdir()
+
+
+def make_version(version, *commands):
+    image = IMAGES / f"{version}.img"
+    put(IMAGES / "os-release", (TREE / "usr/lib/os-release").read_text() + f"IMAGE_VERSION={version}\n")
+    run("cp", "--sparse=always", IMAGES / "base.img", image)
+    script = ["cd /usr/lib", "rm os-release", f"write {IMAGES}/os-release os-release", *commands]
+    run("debugfs", "-w", "-f", "-", image, input="\n".join(script))
+
+
+def make_payload(version, old=None):
+    run(IMAGES / "tools/usr/bin/update-payload", "create", "--new", f"root={IMAGES}/{version}.img",
+        *(["--old", f"root={IMAGES}/{old}.img"] if old else []), "--key", IMAGES / "key.pem", "--postinstall", "root",
+        "--image-version", version, "-o", IMAGES / f"var/payloads/{version}.bin", timeout=1800)
+
+
+def build():
+    inputs = [Path(__file__), PACKAGES / "stamp", FOLDER / "debian.stamp", *sorted(GUEST.iterdir())]
+    stamp = hashlib.sha256(b"".join(path.read_bytes() for path in inputs)).hexdigest()
+    if (IMAGES / stamp).exists():
+        return
+    shutil.rmtree(IMAGES, ignore_errors=True)
+    IMAGES.mkdir()
+    make_tree()
+    run("mkfs.ext4", "-q", "-b", 4096, "-O", "^has_journal", "-d", TREE, IMAGES / "base.img", f"{ROOT_MIB}M")
+    make_version(1)
+    make_version(2)
+    make_version(3, "cd /etc", f"write {os.devnull} broken")
+    make_version(4, "cd /usr/sbin", "rm init", "symlink init /usr/bin/false")
+
+    run("dpkg-deb", "--extract", next(PACKAGES.glob("update-engine-tools_*.deb")), IMAGES / "tools")
+    (IMAGES / "var/payloads").mkdir()
+    make_payload(2)
+    make_payload(3, old=2)
+    make_payload(4, old=2)
+    (IMAGES / stamp).touch()

@@ -6,6 +6,10 @@ subdir('codec')
 subdir('payload')
 
 subdir('boot')
+subdir('fetch')
+subdir('share')
+
+subdir('engine')
 
 subdir('generate')
 

@@ -81,6 +81,7 @@ static const Key keys[] = {
     {"Sharing", "PeerTimeout", KEY_DURATION, AT(sharing.peer_timeout), "5s", 1, 0},
     {"Poll", "URL", KEY_STRING, AT(poll.url), "", 0, 0},
     {"Poll", "FullURL", KEY_STRING, AT(poll.full_url), "", 0, 0},
+    {"Poll", "Headers", KEY_PATH, AT(poll.headers), "", 0, 0},
     {"Poll", "Reboot", KEY_REBOOT, AT(poll.reboot), "never", 0, 0},
     {"Poll", "RebootWindow", KEY_WINDOW, AT(poll.window), "02:00-04:00", 0, 0},
     {"Recovery", "Root", KEY_PATH, AT(recovery.root), "/", 0, 0},

@@ -60,7 +60,7 @@ typedef struct Config {
     } sharing;
 
     struct {
-        char *url, *full_url;
+        char *url, *full_url, *headers;
         RebootPolicy reboot;
         TimeWindow window;
     } poll;

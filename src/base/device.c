@@ -159,6 +159,16 @@ int device_open(const char *path, DeviceMode mode, Device **ret, Error *error) {
     return 0;
 }
 
+int device_check_writable(const Device *d, Error *error) {
+    _cleanup_close_ int fd = S_ISBLK(d->stat.st_mode) ? open(d->path, O_RDONLY | O_EXCL | O_CLOEXEC) : -1;
+
+    if (S_ISBLK(d->stat.st_mode) && fd < 0 && errno == EBUSY)
+        return report_busy(d->path, "by the kernel or another process", error);
+    if (access(d->path, W_OK) < 0)
+        return error_errno(error, ERROR_DEVICE, errno, "cannot open %s for writing", d->path);
+    return claim(d, error);
+}
+
 void device_free(Device *d) {
     if (!d)
         return;

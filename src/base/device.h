@@ -25,6 +25,9 @@ int device_open(const char *path, DeviceMode mode, Device **ret, Error *error);
 void device_free(Device *d);
 DEFINE_CLEANUP(Device *, device_free);
 
+/* For a device that is open for reading: whether it could be opened for writing, without doing that. */
+int device_check_writable(const Device *d, Error *error);
+
 /* Reads through the page cache. Reading past the end is an error. */
 int device_read(const Device *d, uint64_t offset, void *data, size_t size, Error *error);
 /* Reads what the medium holds. The range must have been synced. */

@@ -60,6 +60,8 @@ static const struct {
     [ERROR_NEEDS_REBOOT] = {"kUpdateAlreadyInstalled", "reboot, or run 'update-enginectl reset' to drop it"},
 };
 
+const Error error_cancelled = {.code = ERROR_CANCELLED, .message = "the update was cancelled"};
+
 void error_fill(Error *e, ErrorCode code, int errnum, const char *advice, const char *format, ...) {
     /* A temporary, because the arguments may point into *e. */
     Error filled = {.code = code, .errnum = abs(errnum), .advice = advice};
@@ -92,7 +94,7 @@ void error_prepend(Error *e, ErrorCode code, const char *format, ...) {
 
 char *error_sentence(const Error *e) {
     const char *advice = e->advice ? e->advice : codes[e->code].advice;
-    char *s = xasprintf("%s%s%s.", e->message, advice ? "; " : "", strempty(advice));
+    char *s = xasprintf("%s%s%s.", e->message, isempty(advice) ? "" : "; ", strempty(advice));
 
     /* Only a plain word is capitalised: a path or a file name must stay as it is. */
     if (s[strspn(s, "abcdefghijklmnopqrstuvwxyz")] == ' ')

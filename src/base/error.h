@@ -57,6 +57,8 @@ typedef struct Error {
     char message[768];
 } Error;
 
+extern const Error error_cancelled;
+
 _printf_(5, 6) void error_fill(Error *e, ErrorCode code, int errnum, const char *advice, const char *format, ...);
 _printf_(3, 4) void error_prepend(Error *e, ErrorCode code, const char *format, ...);
 

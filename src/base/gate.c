@@ -24,5 +24,7 @@ int gate_pass(Gate *g, Error *error) {
         pthread_cond_wait(&g->changed, &g->mutex);
     bool cancelled = g->cancelled;
     pthread_mutex_unlock(&g->mutex);
-    return cancelled ? error_set(error, ERROR_CANCELLED, "the update was cancelled") : 0;
+    if (cancelled)
+        *error = error_cancelled;
+    return cancelled ? -1 : 0;
 }

@@ -4,3 +4,21 @@ executable('update-payload',
   'payload/create.c', 'payload/extract.c', 'payload/info.c', 'payload/main.c', 'payload/properties.c',
   'payload/sign.c', 'payload/verify.c',
   dependencies: generate, install: true)
+
+executable('update-engined',
+  'daemon/authorize.c', 'daemon/main.c', 'daemon/methods.c', 'daemon/properties.c', 'daemon/service.c',
+  dependencies: engine, install: true)
+
+executable('update_engine_sideload', 'sideload/main.c', dependencies: engine, install: true)
+
+# What the three clients of the daemon share.
+remote = declare_dependency(dependencies: base,
+  link_with: static_library('remote', 'remote/follow.c', 'remote/remote.c', dependencies: base))
+
+executable('update-enginectl',
+  'ctl/apply.c', 'ctl/check.c', 'ctl/main.c', 'ctl/poll.c', 'ctl/status.c',
+  dependencies: [remote, engine], install: true)
+
+executable('update_engine_client', 'client/main.c', dependencies: [remote, payload], install: true)
+
+executable('update-engine-notify', 'notify/main.c', 'notify/notification.c', dependencies: remote, install: true)

@@ -1,0 +1,280 @@
+/* Applies each payload in turn, from LAN peers while they serve it well and else from its own source. */
+#include <inttypes.h>
+#include <time.h>
+
+#include "base/log.h"
+#include "engine/action.h"
+#include "engine/performer.h"
+#include "fetch/url.h"
+
+/* For the progress figure: receiving a byte counts as much as writing this many. */
+#define WRITES_PER_RECEIVED 32
+
+typedef struct DownloadAction {
+    Action action;
+    size_t index;
+    Timer discovery;
+    char *ticket_header;
+    uint64_t ticket;
+
+    /* For the current payload. */
+    Payload *payload;
+    Step *steps;
+    size_t n_steps;
+    CacheEntry *offer;
+    char **peers;
+    size_t next_peer;
+    uint8_t *signature;
+
+    /* For its current source. */
+    Fetcher *peer, *fetcher;
+    uint64_t base;
+    Performer *performer;
+} DownloadAction;
+
+static void start_payload(void *userdata);
+static void start_source(DownloadAction *d);
+
+static void download_on_data(void *userdata, uint64_t offset, const void *data, size_t size) {
+    DownloadAction *d = userdata;
+
+    d->action.attempt->usage.values[d->peer ? METRIC_BYTES_FROM_PEERS : METRIC_BYTES_DOWNLOADED] += size;
+    d->payload->received = offset - d->base + size;
+    /* Before it is checked, or a peer behind a thin link would time out waiting. Each peer checks for itself. */
+    if (d->offer)
+        cache_entry_write(d->offer, offset - d->base, data, size);
+}
+
+static void end_source(DownloadAction *d) {
+    performer_free(TAKE_PTR(d->performer));
+    fetcher_tap(TAKE_PTR(d->fetcher), NULL, NULL);
+    fetcher_free(TAKE_PTR(d->peer));
+}
+
+static void end_payload(DownloadAction *d, const Error *error) {
+    if (d->offer)
+        cache_entry_settle(TAKE_PTR(d->offer), error ? payload_cursor_offset(d->payload) : payload_end(d->payload));
+    fetcher_free(TAKE_PTR(d->payload->fetcher));
+    strv_free(TAKE_PTR(d->peers));
+    free(TAKE_PTR(d->signature));
+    free(TAKE_PTR(d->steps));
+    d->index++;
+    if (error)
+        action_complete(d, error);
+    else
+        start_payload(d);
+}
+
+static bool is_fault_of_source(ErrorCode code) {
+    return code == ERROR_TRANSFER || code == ERROR_FILE_SIZE || code == ERROR_OPERATION_HASH ||
+           code == ERROR_FILE_HASH || code == ERROR_PAYLOAD_SIGNATURE;
+}
+
+static void download_on_source_ended(void *userdata, const Error *error) {
+    DownloadAction *d = userdata;
+    bool try_next = error && d->peer && is_fault_of_source(error->code) && !d->action.terminated;
+
+    if (try_next)
+        log_info("Leaving the peer %s: %s.", d->peers[d->next_peer - 1], error->message);
+    end_source(d);
+    if (try_next)
+        start_source(d);
+    else
+        end_payload(d, error);
+}
+
+static int verify_signature(void *userdata, Error *error) {
+    const DownloadAction *d = userdata;
+    const Payload *p = d->payload;
+
+    return payload_verify(&p->cursor.hashes, &p->probe.properties, payload_keyring(d->action.attempt->plan, p),
+                          d->signature, (size_t) p->manifest->signature_size, error);
+}
+
+static void download_on_signature(void *userdata, size_t got, const Error *failure) {
+    DownloadAction *d = userdata;
+    Error error;
+
+    if (!failure && got == d->payload->manifest->signature_size) {
+        pool_submit(d->action.attempt->workers, verify_signature, download_on_source_ended, d);
+        return;
+    }
+    if (!failure)
+        probe_fail_short(&d->payload->probe, d->base + payload_cursor_offset(d->payload) + got, &error);
+    download_on_source_ended(d, failure ? failure : &error);
+}
+
+static void download_on_performed(void *userdata, const Error *failure) {
+    DownloadAction *d = userdata;
+    if (failure || d->action.terminated)
+        download_on_source_ended(d, failure ? failure : &error_cancelled);
+    else
+        fetcher_read(d->fetcher, d->base + payload_cursor_offset(d->payload), d->signature,
+                     (size_t) d->payload->manifest->signature_size, 0, download_on_signature, d);
+}
+
+static Fetcher *connect_next_peer(DownloadAction *d) {
+    const Attempt *a = d->action.attempt;
+
+    while (d->peers && d->peers[d->next_peer]) {
+        _cleanup_free_ char *url =
+            xasprintf("%s" SHARING_PATH "%s", d->peers[d->next_peer++], DIGEST_HEX(d->payload->id));
+        if (url_is_http(url))
+            return fetcher_new(a->event, url, -1,
+                               &(FetchOptions){.config = a->config, .peer_header = d->ticket_header});
+    }
+    return NULL;
+}
+
+static void start_source(DownloadAction *d) {
+    Payload *p = d->payload;
+
+    d->peer = connect_next_peer(d);
+    d->fetcher = d->peer ? d->peer : p->fetcher;
+    d->base = d->peer ? 0 : p->probe.offset;
+    fetcher_tap(d->fetcher, download_on_data, d);
+    if (d->action.suspended)
+        fetcher_suspend(d->fetcher, true);
+    if (d->offer)
+        cache_entry_set_feed(d->offer, d->peer ? FEED_PEER : FEED_ORIGIN);
+
+    d->performer = performer_new(&(PerformerSpec){
+        .attempt = d->action.attempt,
+        .payload = p,
+        .fetcher = d->fetcher,
+        .data_start = d->base + payload_data_start(p),
+        .steps = d->steps,
+        .n_steps = d->n_steps,
+        .next = &p->cursor.next,
+        .cursor = &p->cursor,
+        .done = download_on_performed,
+        .userdata = d,
+    });
+}
+
+static void start_offer(DownloadAction *d) {
+    Attempt *a = d->action.attempt;
+    const Payload *p = d->payload;
+    const Buffer *metadata = &p->probe.metadata.raw;
+    bool authenticated = url_is_http(p->url) &&
+                         (p->headers.authorization || url_has_secret(p->url) || a->config->network.client_certificate);
+
+    if (!sharing_cache(a->sharing) || !p->signed_)
+        return;
+    if (authenticated && !a->config->sharing.share_authenticated) {
+        log_info("Not sharing the payload: it is fetched with credentials, and ShareAuthenticated=no.");
+        return;
+    }
+    d->offer = a->offers[d->index] = cache_add(sharing_cache(a->sharing), &p->id, payload_end(p));
+    if (!d->offer)
+        return;
+    d->offer->ticket = d->ticket;
+    if (d->offer->accepted < metadata->size)
+        cache_entry_write(d->offer, 0, metadata->data, metadata->size);
+}
+
+static void start_payload(void *userdata) {
+    DownloadAction *d = userdata;
+    Attempt *a = d->action.attempt;
+
+    if (d->index == a->plan->n_payloads || d->action.terminated) {
+        action_complete(d, NULL);
+        return;
+    }
+
+    Payload *p = d->payload = a->plan->payloads[d->index];
+    d->steps = steps_list(a->plan, p, &d->n_steps);
+    d->signature = xmalloc((size_t) p->manifest->signature_size);
+    d->next_peer = 0;
+    if (p->cursor.next > 0)
+        log_info("Resuming at operation %zu of %zu, byte %" PRIu64 ".", p->cursor.next, d->n_steps, p->received);
+    if (a->sharing) {
+        d->peers = url_is_http(p->url) ? sharing_peers(a->sharing) : NULL;
+        start_offer(d);
+    }
+    start_source(d);
+}
+
+static void count_work(Attempt *a) {
+    for (size_t i = 0; i < a->plan->n_payloads; i++) {
+        Payload *p = a->plan->payloads[i];
+        size_t n_steps;
+        _cleanup_free_ Step *steps = steps_list(a->plan, p, &n_steps);
+
+        p->received = payload_cursor_offset(p);
+        for (size_t j = 0; j < n_steps; j++) {
+            uint64_t bytes = extents_blocks(&steps[j].operation->target) * p->manifest->block_size;
+            a->bytes_to_write += bytes;
+            a->bytes_written += j < p->cursor.next ? bytes : 0;
+        }
+    }
+    for (size_t i = 0; i < a->plan->n_targets; i++) {
+        Target *t = &a->plan->targets[i];
+        if (!t->payload) {
+            a->bytes_to_write += t->image.size;
+            a->bytes_written += t->written;
+        } else if (t->partition->n_operations == 0)
+            t->written = t->image.size;
+    }
+}
+
+void action_write_progress(const Action *action, Progress *ret) {
+    const Attempt *a = action->attempt;
+
+    ret->bytes_done = a->heal_received;
+    ret->bytes_total = a->heal_size;
+    for (size_t i = 0; i < a->plan->n_payloads; i++) {
+        ret->bytes_done += a->plan->payloads[i]->received;
+        ret->bytes_total += payload_end(a->plan->payloads[i]);
+    }
+    ret->fraction =
+        ((double) ret->bytes_done * WRITES_PER_RECEIVED + (double) MIN(a->bytes_written, a->bytes_to_write)) /
+        ((double) ret->bytes_total * WRITES_PER_RECEIVED + (double) a->bytes_to_write);
+    ret->partition = a->partition;
+}
+
+static void download_start(Action *action) {
+    DownloadAction *d = (DownloadAction *) action;
+    Attempt *a = action->attempt;
+    struct timespec now;
+
+    clock_gettime(CLOCK_REALTIME, &now);
+    d->ticket = (uint64_t) now.tv_sec * 1000000000 + (uint64_t) now.tv_nsec;
+    d->ticket_header = xasprintf(SHARING_TICKET_HEADER ": %" PRIu64, d->ticket);
+    count_work(a);
+    timer_init(&d->discovery, a->event, start_payload, d);
+    timer_arm(&d->discovery, a->sharing ? sharing_discovery_delay(a->sharing) : 0);
+}
+
+static void download_on_suspend(Action *action) {
+    DownloadAction *d = (DownloadAction *) action;
+
+    if (d->fetcher)
+        fetcher_suspend(d->fetcher, action->suspended);
+}
+
+static void download_terminate(Action *action) {
+    DownloadAction *d = (DownloadAction *) action;
+
+    if (timer_is_armed(&d->discovery))
+        timer_arm(&d->discovery, 0);
+    if (d->performer)
+        performer_cancel(d->performer);
+    if (d->fetcher)
+        fetcher_cancel(d->fetcher);
+}
+
+static void download_done(Action *action) {
+    free(((DownloadAction *) action)->ticket_header);
+}
+
+const ActionType action_download = {
+    .size = sizeof(DownloadAction),
+    .status = STATUS_DOWNLOADING,
+    .start = download_start,
+    .suspend = download_on_suspend,
+    .resume = download_on_suspend,
+    .terminate = download_terminate,
+    .progress = action_write_progress,
+    .done = download_done,
+};

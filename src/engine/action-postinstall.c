@@ -1,0 +1,278 @@
+/* Runs each partition's postinstall program from the partition itself. */
+#include <bsd/string.h>
+#include <math.h>
+#include <sys/wait.h>
+#include <unistd.h>
+
+#include "base/log.h"
+#include "engine/action.h"
+#include "engine/mount.h"
+
+#define OUTPUT_LINES_MAX 1000
+#define OUTPUT_BYTES_MAX (256 * KIB)
+
+typedef struct PostinstallAction {
+    Action action;
+    size_t next;
+    uint64_t weight_done, weight_total;
+
+    const Target *target;
+    Mount mount;
+    Child *child;
+    Timer timeout;
+    uint64_t time_left, resumed_usec;
+    bool timed_out;
+    double fraction;
+    uint64_t lines, bytes;
+    char last_line[160];
+    Error error;
+} PostinstallAction;
+
+static void postinstall_next(void *userdata, const Error *error);
+
+static bool has_step(const Plan *plan, const Target *t) {
+    return t->partition && t->partition->postinstall &&
+           (!plan->only_partition || streq(plan->only_partition, t->config->name));
+}
+
+/* A larger partition is taken to have more to do. */
+static uint64_t weight_of(const Target *t) {
+    return MAX(t->image.size, 1);
+}
+
+static int step_release(void *userdata, Error *error) {
+    PostinstallAction *p = userdata;
+
+    mount_done(&p->mount);
+    *error = p->error;
+    if (error->code == ERROR_NONE)
+        return 0;
+    return error->code == ERROR_CANCELLED ? -1 : error_prefix(error, "partition %s", p->target->config->name);
+}
+
+static void end_step(PostinstallAction *p) {
+    pool_submit(p->action.attempt->workers, step_release, postinstall_next, p);
+}
+
+static void child_on_output(void *userdata, char *line) {
+    PostinstallAction *p = userdata;
+
+    if (*line)
+        strlcpy(p->last_line, line, sizeof(p->last_line));
+    if (p->lines > OUTPUT_LINES_MAX)
+        return;
+    p->bytes += strlen(line);
+    if (++p->lines <= OUTPUT_LINES_MAX && p->bytes <= OUTPUT_BYTES_MAX)
+        log_info("postinstall %s: %s", p->target->config->name, line);
+    else {
+        log_warning("Not logging any more of the postinstall program's output.");
+        p->lines = OUTPUT_LINES_MAX + 1;
+    }
+}
+
+static void child_on_status(void *userdata, char *line) {
+    PostinstallAction *p = userdata;
+    const char *number = startswith(text_strip(line), "global_progress ");
+    char *end = NULL;
+    double value = number ? strtod(number, &end) : NAN;
+
+    if (!isnan(value) && *end == 0)
+        p->fraction = MAX(0, MIN(value, 1));
+}
+
+static int judge(const PostinstallAction *p, const ChildResult *result, Error *error) {
+    int exit_code = WIFEXITED(result->status) ? WEXITSTATUS(result->status) : -1;
+    ErrorCode code = exit_code == 3 ? ERROR_FIRMWARE_B : exit_code == 4 ? ERROR_FIRMWARE_READ_ONLY : ERROR_POSTINSTALL;
+    _cleanup_free_ char *name =
+        xasprintf("the postinstall program %.200s", partition_postinstall_path(p->target->partition));
+
+    if (p->action.terminated)
+        return gate_pass(&p->action.attempt->gate, error);
+    if (result->prepare_result != 0)
+        return mount_explain(&p->mount, result, error);
+    if (p->timed_out)
+        error_advise(error, ERROR_POSTINSTALL, "see the log, or raise PostinstallTimeout=", "%s timed out after %s",
+                     name, format_duration(p->action.attempt->config->postinstall_timeout / USEC_PER_SEC).s);
+    else if (child_result_check(result, name, code, error) == 0)
+        return 0;
+    if (*p->last_line)
+        error_advise(error, error->code, error->advice, "%s, its last output being '%s'", error->message, p->last_line);
+    if (!p->target->partition->postinstall_optional)
+        return -1;
+    log_warning("Going on, because the step is optional: %s.", error->message);
+    return 0;
+}
+
+static void child_on_exit(void *userdata, const ChildResult *result) {
+    PostinstallAction *p = userdata;
+    Error error;
+
+    timer_stop(&p->timeout);
+    child_free(TAKE_PTR(p->child));
+    if (judge(p, result, &error) < 0)
+        p->error = error;
+    else
+        p->fraction = 1;
+    end_step(p);
+}
+
+static void postinstall_on_timeout(void *userdata) {
+    PostinstallAction *p = userdata;
+
+    p->timed_out = true;
+    child_kill(p->child);
+}
+
+static int child_prepare(void *userdata) {
+    return mount_enter(&((PostinstallAction *) userdata)->mount);
+}
+
+static void child_finish(void *userdata) {
+    mount_leave(&((PostinstallAction *) userdata)->mount);
+}
+
+static void set_variable(char ***environment, const char *name, const char *value) {
+    _cleanup_free_ char *entry = xasprintf("%s=%s", name, value);
+
+    strv_add(environment, entry);
+}
+
+/* A short list, so that the program meets the same conditions under the daemon and in a sideload. */
+static char **make_environment(const PostinstallAction *p) {
+    static const char *const proxy_names[] = {"http_proxy", "https_proxy", "all_proxy",
+                                              "HTTP_PROXY", "HTTPS_PROXY", "ALL_PROXY"};
+    static const char *const kept_names[] = {"no_proxy", "NO_PROXY", "LANG", "TZ", "TMPDIR"};
+    const Attempt *a = p->action.attempt;
+    const char *proxy =
+        p->target->payload->headers.proxy ? p->target->payload->headers.proxy : a->config->network.proxy;
+    char **environment = NULL;
+
+    set_variable(&environment, "PATH", "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin");
+    set_variable(&environment, "UPDATE_ENGINE_SLOT", slot_name(a->plan->target_slot));
+    set_variable(&environment, "UPDATE_ENGINE_PARTITION", p->target->config->name);
+    set_variable(&environment, "UPDATE_ENGINE_DEVICE", p->target->config->path[a->plan->target_slot]);
+    set_variable(&environment, "UPDATE_ENGINE_VERSION", strempty(a->plan->version));
+    for (size_t i = 0; i < ELEMENTSOF(proxy_names); i++)
+        if (proxy || getenv(proxy_names[i]))
+            set_variable(&environment, proxy_names[i], proxy ? proxy : getenv(proxy_names[i]));
+    for (size_t i = 0; i < ELEMENTSOF(kept_names); i++)
+        if (getenv(kept_names[i]))
+            set_variable(&environment, kept_names[i], getenv(kept_names[i]));
+    return environment;
+}
+
+/* The time-out counts only while the program may run. */
+static void postinstall_on_suspend(Action *action) {
+    PostinstallAction *p = (PostinstallAction *) action;
+
+    if (!p->child)
+        return;
+    child_suspend(p->child, action->suspended);
+    if (action->suspended) {
+        p->time_left -= MIN(p->time_left, now_usec() - p->resumed_usec);
+        timer_stop(&p->timeout);
+    } else {
+        p->resumed_usec = now_usec();
+        timer_arm(&p->timeout, p->time_left);
+    }
+}
+
+static int step_prepare(void *userdata, Error *error) {
+    PostinstallAction *p = userdata;
+    Attempt *a = p->action.attempt;
+
+    return mount_prepare(&p->mount, a->config, p->target, a->plan->target_slot, error) < 0 ? -1
+                                                                                           : gate_pass(&a->gate, error);
+}
+
+static void step_on_prepared(void *userdata, const Error *error) {
+    PostinstallAction *p = userdata;
+    Attempt *a = p->action.attempt;
+    _cleanup_(strv_freep) char **environment = make_environment(p);
+    char slot[] = {(char) ('0' + a->plan->target_slot), 0}, status_fd[] = {'0' + CHILD_STATUS_FD, 0};
+    const ChildSpec spec = {
+        .argv = (char *[]){p->mount.program, slot, status_fd, NULL},
+        .environment = environment,
+        .prepare = child_prepare,
+        .finish = child_finish,
+        .on_output = child_on_output,
+        .on_status = child_on_status,
+        .on_exit = child_on_exit,
+        .userdata = p,
+    };
+
+    if (error)
+        p->error = *error;
+    if (error || p->action.terminated || child_start(a->event, &spec, &p->child, &p->error) < 0) {
+        end_step(p);
+        return;
+    }
+    log_info("Running the postinstall program of %s.", p->target->config->name);
+    p->time_left = a->config->postinstall_timeout;
+    p->resumed_usec = now_usec();
+    postinstall_on_suspend(&p->action);
+}
+
+static void postinstall_next(void *userdata, const Error *failure) {
+    PostinstallAction *p = userdata;
+    Attempt *a = p->action.attempt;
+    if (failure || p->action.terminated) {
+        action_complete(p, failure ? failure : &error_cancelled);
+        return;
+    }
+    while (p->next < a->plan->n_targets && !has_step(a->plan, &a->plan->targets[p->next]))
+        p->next++;
+    if (p->next == a->plan->n_targets) {
+        a->plan->postinstall_done = true;
+        action_complete(p, NULL);
+        return;
+    }
+
+    p->weight_done += p->target ? weight_of(p->target) : 0;
+    p->target = &a->plan->targets[p->next++];
+    p->fraction = 0;
+    p->lines = p->bytes = 0;
+    p->timed_out = false;
+    *p->last_line = 0;
+    pool_submit(a->workers, step_prepare, step_on_prepared, p);
+}
+
+static void postinstall_start(Action *action) {
+    PostinstallAction *p = (PostinstallAction *) action;
+    const Plan *plan = action->attempt->plan;
+
+    if (!plan->run_postinstall || plan->postinstall_done) {
+        action_complete(p, NULL);
+        return;
+    }
+    for (size_t i = 0; i < plan->n_targets; i++)
+        p->weight_total += has_step(plan, &plan->targets[i]) ? weight_of(&plan->targets[i]) : 0;
+    timer_init(&p->timeout, action->attempt->event, postinstall_on_timeout, p);
+    postinstall_next(p, NULL);
+}
+
+static void postinstall_terminate(Action *action) {
+    PostinstallAction *p = (PostinstallAction *) action;
+
+    if (p->child)
+        child_kill(p->child);
+}
+
+static void postinstall_progress(const Action *action, Progress *ret) {
+    const PostinstallAction *p = (const PostinstallAction *) action;
+
+    if (!p->target)
+        return;
+    ret->fraction = ((double) p->weight_done + p->fraction * (double) weight_of(p->target)) / (double) p->weight_total;
+    ret->partition = p->target->config->name;
+}
+
+const ActionType action_postinstall = {
+    .size = sizeof(PostinstallAction),
+    .status = STATUS_FINALIZING,
+    .start = postinstall_start,
+    .suspend = postinstall_on_suspend,
+    .resume = postinstall_on_suspend,
+    .terminate = postinstall_terminate,
+    .progress = postinstall_progress,
+};

@@ -1,0 +1,281 @@
+#include "engine/attempter.h"
+
+#include <bsd/string.h>
+#include <malloc.h>
+
+#include "base/log.h"
+#include "engine/record.h"
+
+#define TICK_USEC (250 * USEC_PER_MSEC)
+
+static const ActionType *const *actions_for(PlanKind kind) {
+    static const ActionType *const install[] = {&action_plan,        &action_download, &action_heal,
+                                                &action_copy,        &action_verity,   &action_verify,
+                                                &action_postinstall, &action_switch,   NULL};
+    static const ActionType *const activate[] = {&action_plan, &action_verify, &action_postinstall, &action_switch,
+                                                 NULL};
+    static const ActionType *const postinstall[] = {&action_plan, &action_verify, &action_postinstall, NULL};
+    static const ActionType *const cleanup[] = {&action_cleanup, NULL};
+
+    return kind == PLAN_INSTALL       ? install
+           : kind == PLAN_ACTIVATE    ? activate
+           : kind == PLAN_POSTINSTALL ? postinstall
+                                      : cleanup;
+}
+
+static bool is_accepted(const Attempter *a) {
+    return a->stage != STAGE_IDLE && a->stage != STAGE_ADMITTING;
+}
+
+Progress attempter_progress(const Attempter *a) {
+    bool need_reboot = a->ledger->summary.result == RESULT_NEED_REBOOT;
+
+    if (is_accepted(a))
+        return a->meter.shown;
+    return (Progress){.status = need_reboot ? STATUS_NEED_REBOOT : STATUS_IDLE,
+                      .fraction = need_reboot,
+                      .seconds_left = -1,
+                      .partition = ""};
+}
+
+static void notify(Attempter *a, bool progressed) {
+    Status status = attempter_progress(a).status;
+
+    progressed |= status != a->reported;
+    a->reported = status;
+    a->observer.changed(a->observer.userdata, progressed);
+}
+
+static void set_error(Attempter *a, int code, const char *message) {
+    a->error_code = code;
+    strlcpy(a->error_message, message, sizeof(a->error_message));
+    text_make_printable(a->error_message);
+}
+
+void attempter_clear_error(Attempter *a) {
+    set_error(a, ERROR_NONE, "");
+}
+
+static void sample(Attempter *a) {
+    Progress reading = processor_progress(&a->processor);
+
+    meter_update(&a->meter, &reading, now_usec());
+}
+
+static void attempter_on_tick(void *userdata) {
+    Attempter *a = userdata;
+
+    timer_arm(&a->ticker, TICK_USEC);
+    sample(a);
+    notify(a, true);
+}
+
+static void attempter_on_step(void *userdata) {
+    Attempter *a = userdata;
+
+    if (a->attempt->status == a->meter.shown.status) {
+        sample(a);
+        return;
+    }
+    /* A phase that has shown progress is seen to reach its end. */
+    if (a->meter.shown.bytes_total > 0)
+        notify(a, true);
+    meter_start(&a->meter, a->attempt->status);
+    attempter_on_tick(a);
+}
+
+static int attempter_end(Ledger *l, void *userdata, _unused_ Error *error) {
+    const Attempter *a = userdata;
+    const Attempt *attempt = a->attempt;
+
+    plan_close_devices(attempt->plan);
+    if (attempt->begun)
+        metrics_add_all(&l->state, &attempt->usage);
+    if (attempt->discard)
+        record_discard(l, attempt->plan);
+    record_end(l, attempt->plan, a->result.code != ERROR_NONE ? &a->result : NULL);
+    return 0;
+}
+
+static void attempter_on_ended(void *userdata, _unused_ const Error *error) {
+    Attempter *a = userdata;
+    ErrorCode code = a->result.code;
+    _cleanup_free_ char *sentence = code != ERROR_NONE ? error_sentence(&a->result) : NULL;
+
+    attempt_free(TAKE_PTR(a->attempt));
+    malloc_trim(0);
+    a->stage = STAGE_IDLE;
+    set_error(a, (int) code, strempty(sentence));
+    strlcpy(a->saved_error, a->ledger->summary.error_message, sizeof(a->saved_error));
+    notify(a, true);
+    a->observer.completed(a->observer.userdata, code);
+}
+
+static void attempter_on_change(void *userdata) {
+    Attempter *a = userdata;
+
+    if (a->stage == STAGE_RUNNING)
+        processor_notify(&a->processor);
+    if (a->stage == STAGE_DRAINING && readback_is_idle(a->attempt->readback) && !a->attempt->checkpoint.running) {
+        a->stage = STAGE_ENDING;
+        attempt_set_status(a->attempt, STATUS_IDLE);
+        ledger_submit(a->ledger, attempter_end, attempter_on_ended, a);
+    }
+}
+
+static void attempter_on_ledger(void *userdata) {
+    Attempter *a = userdata;
+    const Summary *s = &a->ledger->summary;
+
+    /* A reboot or another process has ended an update. */
+    if (!is_accepted(a) && !streq(a->saved_error, s->error_message)) {
+        strlcpy(a->saved_error, s->error_message, sizeof(a->saved_error));
+        set_error(a, s->error_code, s->error_message);
+    }
+    attempter_on_change(a);
+    notify(a, false);
+}
+
+static bool is_verification_error(ErrorCode code) {
+    return code == ERROR_OPERATION_HASH || code == ERROR_OPERATION || code == ERROR_FILE_HASH ||
+           code == ERROR_PAYLOAD_UNSIGNED || code == ERROR_PAYLOAD_SIGNATURE || code == ERROR_TARGET_HASH;
+}
+
+static void attempter_on_finished(void *userdata, const Error *error) {
+    Attempter *a = userdata;
+
+    a->result = error ? *error : (Error){0};
+    if (a->stopping && a->result.code == ERROR_CANCELLED)
+        error_set(&a->result, ERROR_CANCELLED, "the update was interrupted because the engine was told to stop");
+    for (size_t i = 0; i < PAYLOADS_MAX && is_verification_error(a->result.code); i++)
+        if (a->attempt->offers[i])
+            cache_entry_drop(a->attempt->offers[i]);
+
+    timer_stop(&a->ticker);
+    gate_cancel(&a->attempt->gate);
+    a->stage = STAGE_DRAINING;
+    attempter_on_change(a);
+}
+
+static int attempter_admit(Ledger *l, void *userdata, Error *error) {
+    return record_admit(l, ((Attempter *) userdata)->attempt->plan, error);
+}
+
+static void attempter_on_admitted(void *userdata, const Error *error) {
+    Attempter *a = userdata;
+
+    if (error) {
+        attempt_free(TAKE_PTR(a->attempt));
+        a->stage = STAGE_IDLE;
+        a->accepted(a->accepted_userdata, error);
+        return;
+    }
+    a->stage = STAGE_RUNNING;
+    attempter_clear_error(a);
+    processor_start(&a->processor, a->attempt, actions_for(a->attempt->plan->kind), attempter_on_step,
+                    attempter_on_finished, a);
+    meter_start(&a->meter, a->attempt->status);
+    if (a->attempt->plan->kind != PLAN_CLEANUP)
+        timer_arm(&a->ticker, TICK_USEC);
+    notify(a, true);
+    a->accepted(a->accepted_userdata, NULL);
+    if (a->stopping)
+        processor_terminate(&a->processor);
+}
+
+void attempter_start(Attempter *a, Plan *plan, JobDone accepted, void *userdata) {
+    if (a->stage != STAGE_IDLE || a->stopping) {
+        Error error;
+        error_set(&error, ERROR_BUSY, a->stopping ? "the engine is stopping" : "another update is in progress");
+        plan_free(plan);
+        accepted(userdata, &error);
+        return;
+    }
+
+    a->attempt = NEW(Attempt, 1);
+    *a->attempt = (Attempt){.event = a->event,
+                            .config = a->config,
+                            .ledger = a->ledger,
+                            .sharing = a->sharing,
+                            .bus = a->bus,
+                            .plan = plan,
+                            .on_change = attempter_on_change,
+                            .userdata = a};
+    attempt_init(a->attempt);
+    a->stage = STAGE_ADMITTING;
+    a->accepted = accepted;
+    a->accepted_userdata = userdata;
+    ledger_submit(a->ledger, attempter_admit, attempter_on_admitted, a);
+}
+
+static int check_running(const Attempter *a, Error *error) {
+    return is_accepted(a) ? 0 : error_set(error, ERROR_NO_UPDATE, "no update is in progress");
+}
+
+bool attempter_is_suspended(const Attempter *a) {
+    return a->stage == STAGE_RUNNING && a->processor.suspended;
+}
+
+int attempter_suspend(Attempter *a, bool suspended, Error *error) {
+    if (check_running(a, error) < 0)
+        return -1;
+    if (a->stage != STAGE_RUNNING || a->processor.terminated || suspended == a->processor.suspended)
+        return 0;
+
+    log_info(suspended ? "Suspended." : "Resumed.");
+    processor_suspend(&a->processor, suspended);
+    meter_pause(&a->meter);
+    timer_stop(&a->ticker);
+    if (!suspended && a->attempt->plan->kind != PLAN_CLEANUP)
+        timer_arm(&a->ticker, TICK_USEC);
+    notify(a, false);
+    return 0;
+}
+
+int attempter_cancel(Attempter *a, Error *error) {
+    if (check_running(a, error) < 0)
+        return -1;
+    processor_terminate(&a->processor);
+    notify(a, false);
+    return 0;
+}
+
+void attempter_stop(Attempter *a) {
+    a->stopping = true;
+    if (a->stage == STAGE_RUNNING)
+        processor_terminate(&a->processor);
+}
+
+bool attempter_is_idle(const Attempter *a) {
+    return a->stage == STAGE_IDLE && pool_is_idle(a->ledger->lane);
+}
+
+/* Blobs and buffers of a few MiB come and go all the time. Keeping them in one heap spares the page faults of
+ * fresh mappings, and the memory of an arena for each thread. */
+static void tune_allocator(void) {
+#ifdef M_ARENA_MAX
+    mallopt(M_ARENA_MAX, 1);
+    mallopt(M_MMAP_THRESHOLD, (int) (3 * MIB));
+    mallopt(M_TRIM_THRESHOLD, (int) (32 * MIB));
+#endif
+}
+
+Attempter *attempter_new(sd_event *event, const Config *config, const AttempterObserver *observer) {
+    Attempter *a = NEW(Attempter, 1);
+
+    tune_allocator();
+    a->event = event;
+    a->config = config;
+    a->observer = *observer;
+    a->ledger = ledger_new(event, config, attempter_on_ledger, a);
+    timer_init(&a->ticker, event, attempter_on_tick, a);
+    ledger_submit(a->ledger, NULL, NULL, NULL);
+    return a;
+}
+
+void attempter_free(Attempter *a) {
+    if (!a)
+        return;
+    ledger_free(a->ledger);
+    free(a);
+}

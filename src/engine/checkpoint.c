@@ -1,0 +1,102 @@
+#include "engine/checkpoint.h"
+
+#include <inttypes.h>
+
+#include "engine/slots.h"
+
+static char *payload_group(const Payload *p) {
+    return xasprintf(PROGRESS ".%s", DIGEST_HEX(p->id));
+}
+
+static char *target_group(const Plan *plan, const Target *t) {
+    Digest owner = t->payload ? t->payload->id : plan->build;
+
+    return xasprintf(PROGRESS ".%s.%s", DIGEST_HEX(owner), t->config->name);
+}
+
+static void store_hash(State *s, const char *group, const char *name, const Sha256 *hash) {
+    _cleanup_free_ char *text = sha256_export(hash);
+
+    state_set(s, group, name, text);
+}
+
+static void store_payload(const Payload *p, State *s) {
+    _cleanup_free_ char *group = payload_group(p);
+    _cleanup_(buffer_done) Buffer damaged = {0};
+
+    state_set_number(s, group, "next", p->cursor.next);
+    store_hash(s, group, "file_hash", &p->cursor.hashes.file);
+    store_hash(s, group, "signing_hash", &p->cursor.hashes.signing);
+    for (size_t i = 0; i < p->cursor.damaged.n; i++)
+        buffer_printf(&damaged, "%" PRIu64 "+%" PRIu64 " ", p->cursor.damaged.items[i].start,
+                      p->cursor.damaged.items[i].count);
+    if (damaged.size == 0 || p->healed)
+        return;
+    state_set(s, group, "damaged", buffer_string(&damaged));
+    state_set(s, group, "heal_id", DIGEST_HEX(p->heal_id));
+    state_set_number(s, group, "heal_next", p->heal_next);
+}
+
+void checkpoint_store(const Plan *plan, State *s) {
+    for (size_t i = 0; i < plan->n_payloads; i++)
+        store_payload(plan->payloads[i], s);
+    for (size_t i = 0; i < plan->n_targets; i++) {
+        const Target *t = &plan->targets[i];
+        _cleanup_free_ char *group = target_group(plan, t);
+
+        if (t->verity_next > 0)
+            state_set_number(s, group, "verity_next", t->verity_next);
+        if (!t->payload) {
+            state_set_number(s, group, "copied", t->written);
+            store_hash(s, group, "copy_hash", &t->copy_hash);
+        }
+    }
+}
+
+static bool parse_damaged(const char *text, uint64_t limit, Extents *list) {
+    _cleanup_free_ char *copy = xstrdup(strempty(text));
+
+    for (char *rest = copy, *word; !isempty(word = strsep(&rest, " "));) {
+        uint64_t start, count;
+        if (!parse_u64(strsep(&word, "+"), &start) || !parse_u64(word, &count) || start > limit ||
+            count > limit - start)
+            return false;
+        extents_append(list, start, count);
+    }
+    return true;
+}
+
+static void restore_payload(Payload *p, const State *s) {
+    _cleanup_free_ char *group = payload_group(p);
+    uint64_t next = state_get_number(s, group, "next"), total = 0;
+    Cursor cursor = {.next = (size_t) next};
+
+    for (size_t i = 0; i < p->manifest->n_partitions; i++)
+        total += p->manifest->partitions[i].n_operations;
+    /* Operations that were passed over need the fallback. Without one, they are tried again. */
+    if (next > total || !sha256_import(&cursor.hashes.file, state_get(s, group, "file_hash")) ||
+        !sha256_import(&cursor.hashes.signing, state_get(s, group, "signing_hash")) ||
+        !parse_damaged(state_get(s, group, "damaged"), next, &cursor.damaged) ||
+        (cursor.damaged.n > 0 && !p->headers.fallback_url)) {
+        free(cursor.damaged.items);
+        return;
+    }
+    p->cursor = cursor;
+    if (parse_hex(state_get(s, group, "heal_id"), p->heal_id.bytes, sizeof(Digest)))
+        p->heal_next = (size_t) state_get_number(s, group, "heal_next");
+}
+
+void checkpoint_restore(Plan *plan, const State *s) {
+    for (size_t i = 0; i < plan->n_payloads; i++)
+        restore_payload(plan->payloads[i], s);
+    for (size_t i = 0; i < plan->n_targets; i++) {
+        Target *t = &plan->targets[i];
+        _cleanup_free_ char *group = target_group(plan, t);
+        uint64_t copied = state_get_number(s, group, "copied");
+
+        if (t->payload && t->payload->cursor.next > 0)
+            t->verity_next = (size_t) MIN(state_get_number(s, group, "verity_next"), target_verity_steps(t));
+        if (!t->payload && copied <= t->image.size && sha256_import(&t->copy_hash, state_get(s, group, "copy_hash")))
+            t->written = copied;
+    }
+}

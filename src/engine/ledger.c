@@ -1,0 +1,188 @@
+#include "engine/ledger.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <unistd.h>
+
+#include "base/fileio.h"
+#include "base/log.h"
+#include "engine/slots.h"
+
+#define STATE_SIZE_MAX (16 * MIB)
+
+/* Bytes of the lock file. It is private, or any user could hold up updates. */
+enum {
+    LOCK_TRANSACTION,
+    LOCK_CLAIM
+};
+
+typedef struct Entry {
+    Ledger *ledger;
+    Transaction run;
+    JobDone done;
+    void *userdata;
+    Summary *summary; /* NULL for a light transaction */
+} Entry;
+
+const char *last_result_name(LastResult result) {
+    static const char *const names[] = {"not-attempted", "need-reboot", "on-trial", "successful", "rolled-back"};
+    return names[result];
+}
+
+char *ledger_path(const Config *config, const char *name) {
+    return xasprintf("%s/%s", config->state_directory, name);
+}
+
+static int lock_byte(const Ledger *l, int command, short type, off_t byte) {
+    struct flock lock = {.l_type = type, .l_whence = SEEK_SET, .l_start = byte, .l_len = 1};
+
+    return fcntl(l->lock_fd, command, &lock) < 0 ? -1 : lock.l_type;
+}
+
+/* Without a lock file, the exclusive hold on the target still keeps two updates apart. */
+static void open_lock(Ledger *l) {
+    _cleanup_free_ char *path = ledger_path(l->config, "lock");
+    Error ignored;
+
+    make_directories(l->config->state_directory, 0755, &ignored);
+    l->lock_fd = open(path, O_RDWR | O_CREAT | O_NOFOLLOW | O_CLOEXEC, 0600);
+}
+
+static bool claimed_elsewhere(const Ledger *l) {
+    return lock_byte(l, F_OFD_GETLK, F_WRLCK, LOCK_CLAIM) == F_WRLCK;
+}
+
+bool ledger_is_claimed(const Ledger *l) {
+    return l->claimed || claimed_elsewhere(l);
+}
+
+int ledger_claim(Ledger *l, Error *error) {
+    if (l->claimed || (lock_byte(l, F_OFD_SETLK, F_WRLCK, LOCK_CLAIM) < 0 && (errno == EAGAIN || errno == EACCES)))
+        return error_set(error, ERROR_BUSY, "another update is in progress%s", l->claimed ? "" : " in another process");
+    l->claimed = true;
+    return 0;
+}
+
+void ledger_release(Ledger *l) {
+    lock_byte(l, F_OFD_SETLK, F_UNLCK, LOCK_CLAIM);
+    l->claimed = false;
+}
+
+int ledger_check_boot(const Ledger *l, Error *error) {
+    if (l->boot_error.code == ERROR_NONE)
+        return 0;
+    *error = l->boot_error;
+    return -1;
+}
+
+static void load(Ledger *l) {
+    _cleanup_free_ char *path = ledger_path(l->config, "state");
+    _cleanup_(buffer_done) Buffer data = {0};
+    Error error;
+
+    state_done(&l->state);
+    if ((read_file(path, STATE_SIZE_MAX, &data, &error) < 0 ||
+         state_parse(data.data, data.size, &l->state, &error) < 0) &&
+        error.errnum != ENOENT) {
+        log_warning("Starting afresh, because the state in %s is corrupt or unreadable: %s.", path, error.message);
+        l->state.changed = true;
+    }
+}
+
+void ledger_save(Ledger *l) {
+    _cleanup_free_ char *path = ledger_path(l->config, "state");
+    _cleanup_(buffer_done) Buffer data = {0};
+    Error error;
+
+    if (!l->state.changed)
+        return;
+    l->state.changed = false;
+    state_format(&l->state, &data);
+
+    bool failed = write_file_atomic(path, data.data, data.size, 0644, &error) < 0;
+    if (failed && !l->unsaved) {
+        log_warning("Resume is off: %s.", error.message);
+        /* A state that is out of date would mislead the next start. A full disk still lets it go. */
+        remove_durably(path, &error);
+    }
+    l->unsaved = failed;
+}
+
+static void read_boot(Ledger *l) {
+    if (boot_read(l->config, &l->boot, &l->boot_error) < 0)
+        error_prefix(&l->boot_error, "the boot state is unknown");
+    else if (l->boot.booted == SLOT_NONE)
+        error_advise(&l->boot_error, ERROR_GENERIC, "put update_engine.slot= on the kernel command line",
+                     "cannot tell which slot is running");
+    else
+        l->boot_error.code = ERROR_NONE;
+}
+
+static int entry_run(void *userdata, Error *error) {
+    Entry *e = userdata;
+    Ledger *l = e->ledger;
+
+    if (l->lock_fd < 0)
+        open_lock(l);
+    lock_byte(l, F_OFD_SETLKW, F_WRLCK, LOCK_TRANSACTION);
+    if (!l->unsaved)
+        load(l);
+    if (e->summary) {
+        read_boot(l);
+        slots_reconcile(l);
+    }
+
+    int r = e->run ? e->run(l, e->userdata, error) : 0;
+    ledger_save(l);
+    if (e->summary) {
+        if (e->run)
+            read_boot(l);
+        slots_summarise(l, e->summary);
+    }
+    lock_byte(l, F_OFD_SETLK, F_UNLCK, LOCK_TRANSACTION);
+    return r;
+}
+
+static void entry_on_done(void *userdata, const Error *error) {
+    _cleanup_free_ Entry *e = userdata;
+    Ledger *l = e->ledger;
+
+    if (e->summary) {
+        l->summary = *e->summary;
+        free(e->summary);
+    }
+    if (e->done)
+        e->done(e->userdata, error);
+    l->changed(l->userdata);
+}
+
+static void submit(Entry entry) {
+    pool_submit(entry.ledger->lane, entry_run, entry_on_done, xmemdup(&entry, sizeof(entry)));
+}
+
+void ledger_submit(Ledger *l, Transaction run, JobDone done, void *userdata) {
+    submit((Entry){l, run, done, userdata, NEW(Summary, 1)});
+}
+
+void ledger_submit_light(Ledger *l, Transaction run, JobDone done, void *userdata) {
+    submit((Entry){l, run, done, userdata, NULL});
+}
+
+Ledger *ledger_new(sd_event *event, const Config *config, Callback changed, void *userdata) {
+    Ledger *l = NEW(Ledger, 1);
+
+    l->config = config;
+    l->lock_fd = -1;
+    l->lane = pool_new(event, 1);
+    l->summary.boot.booted = l->summary.boot.active = SLOT_NONE;
+    l->changed = changed;
+    l->userdata = userdata;
+    return l;
+}
+
+void ledger_free(Ledger *l) {
+    pool_free(l->lane);
+    state_done(&l->state);
+    closep(&l->lock_fd);
+    free(l);
+}

@@ -1,0 +1,135 @@
+#include "engine/mount.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <linux/loop.h>
+#include <sched.h>
+#include <sys/ioctl.h>
+#include <sys/mount.h>
+#include <unistd.h>
+
+#include "base/fileio.h"
+#include "base/log.h"
+#include "engine/ledger.h"
+
+#define LOOP_TRIES 64
+
+enum {
+    FAILED_NAMESPACE = 1,
+    FAILED_MOUNT,
+    FAILED_ESCAPE
+};
+
+/* The options keep a journal from being replayed, which a read-only mount would otherwise do. */
+static const struct {
+    const char *name, *options;
+} filesystems[] = {
+    {"ext4", "noload"},
+    {"erofs", NULL},
+    {"squashfs", NULL},
+    {"f2fs", "norecovery"},
+    {"btrfs", "rescue=nologreplay"},
+    {"xfs", "norecovery,nouuid"},
+    {"vfat", NULL},
+    {"ext3", "noload"},
+};
+
+static int attach(int loop_fd, int file_fd) {
+    struct loop_config config = {.fd = (uint32_t) file_fd, .info.lo_flags = LO_FLAGS_READ_ONLY | LO_FLAGS_AUTOCLEAR};
+
+    if (ioctl(loop_fd, LOOP_CONFIGURE, &config) == 0)
+        return 0;
+    /* Before Linux 5.8. */
+    if ((errno != EINVAL && errno != ENOTTY) || ioctl(loop_fd, LOOP_SET_FD, file_fd) < 0)
+        return -1;
+    return ioctl(loop_fd, LOOP_SET_STATUS64, &config.info);
+}
+
+static int set_up_loop(Mount *m, const char *path, Error *error) {
+    _cleanup_close_ int file_fd = open(path, O_RDONLY | O_CLOEXEC);
+    _cleanup_close_ int control_fd = file_fd < 0 ? -1 : open("/dev/loop-control", O_RDWR | O_CLOEXEC);
+
+    /* Someone else may take the free device first. */
+    for (int i = 0, number; control_fd >= 0 && i < LOOP_TRIES && (number = ioctl(control_fd, LOOP_CTL_GET_FREE)) >= 0;
+         i++) {
+        _cleanup_free_ char *device = xasprintf("/dev/loop%d", number);
+        _cleanup_close_ int fd = open(device, O_RDONLY | O_CLOEXEC);
+
+        if (fd >= 0 && attach(fd, file_fd) == 0) {
+            m->device = TAKE_PTR(device);
+            m->loop_fd = TAKE_FD(fd);
+            return 0;
+        }
+        if (errno != EBUSY && errno != ENXIO)
+            break;
+    }
+    return error_errno(error, ERROR_MOUNT, errno, "cannot set up a loop device for %s", path);
+}
+
+int mount_prepare(Mount *m, const Config *config, const Target *t, int slot, Error *error) {
+    const char *path = t->config->path[slot];
+    struct stat st;
+
+    *m = (Mount){.folder = ledger_path(config, "postinstall"), .filesystem = t->partition->filesystem, .loop_fd = -1};
+    if (mkdir(m->folder, 0755) < 0 && errno != EEXIST)
+        set_string(&m->folder, "/mnt");
+    m->program = xasprintf("%s/%s", m->folder, partition_postinstall_path(t->partition));
+
+    /* For a block device too: on a writable one, even a read-only mount may clean up orphans or record an error. */
+    if (set_up_loop(m, path, error) == 0)
+        return 0;
+    if (stat(path, &st) < 0 || !S_ISBLK(st.st_mode))
+        return -1;
+    log_debug("Mounting the device itself: %s.", error->message);
+    m->device = xstrdup(path);
+    return 0;
+}
+
+void mount_done(Mount *m) {
+    closep(&m->loop_fd);
+    free(m->device);
+    free(m->folder);
+    free(m->program);
+    *m = (Mount){.loop_fd = -1};
+}
+
+static int mount_filesystem(const Mount *m) {
+    bool known = false;
+
+    for (size_t i = 0; i < ELEMENTSOF(filesystems); i++) {
+        if (m->filesystem && !streq(m->filesystem, filesystems[i].name))
+            continue;
+        known = true;
+        if (mount(m->device, m->folder, filesystems[i].name, MS_RDONLY | MS_SILENT, filesystems[i].options) == 0)
+            return 0;
+    }
+    return known ? -1 : mount(m->device, m->folder, m->filesystem, MS_RDONLY, NULL);
+}
+
+int mount_enter(Mount *m) {
+    struct stat root, program;
+
+    if (unshare(CLONE_NEWNS) < 0 || mount(NULL, "/", NULL, MS_REC | MS_PRIVATE, NULL) < 0)
+        return FAILED_NAMESPACE;
+    if (mount_filesystem(m) < 0 || chdir(m->folder) < 0 || stat(".", &root) < 0)
+        return FAILED_MOUNT;
+    m->entered = true;
+    /* A missing program is for exec to report. */
+    return stat(m->program, &program) == 0 && program.st_dev != root.st_dev ? FAILED_ESCAPE : 0;
+}
+
+/* The kernel would do this too, but only while we wait for the process on the loop. */
+void mount_leave(const Mount *m) {
+    if (m->entered && chdir("/") == 0)
+        umount2(m->folder, MNT_DETACH);
+}
+
+int mount_explain(const Mount *m, const ChildResult *result, Error *error) {
+    if (result->prepare_result == FAILED_ESCAPE)
+        return error_advise(error, ERROR_POSTINSTALL, "make it a file or a relative link within the image",
+                            "the postinstall program is a link that leaves the partition");
+    if (result->prepare_result == FAILED_NAMESPACE)
+        return error_errno(error, ERROR_MOUNT, result->prepare_errno, "cannot make a mount namespace for postinstall");
+    return error_errno(error, ERROR_MOUNT, result->prepare_errno, "cannot mount it as %s for postinstall",
+                       m->filesystem ? m->filesystem : "any known file system");
+}

@@ -1,0 +1,40 @@
+#pragma once
+
+/* Streams operations from a fetcher into the targets: read, check the hash, apply in parallel, retire in order. */
+
+#include "engine/attempt.h"
+
+typedef struct Performer Performer;
+
+typedef struct Step {
+    const Operation *operation;
+    const Partition *partition;
+    Target *target;
+} Step;
+
+typedef struct PerformerSpec {
+    Attempt *attempt;
+    const Payload *payload;
+    Fetcher *fetcher;
+    uint64_t data_start; /* in the fetcher's source */
+    const Step *steps;   /* in the order of their data */
+    size_t n_steps;
+
+    /* Advanced as steps retire, and saved by each checkpoint. */
+    size_t *next;
+    /* NULL when the steps are only a selection from the payload. */
+    Cursor *cursor;
+
+    /* Called once nothing is left running, and a checkpoint covers all that was retired. */
+    JobDone done;
+    void *userdata;
+} PerformerSpec;
+
+/* Every operation of the payload that has a target in the plan. The caller frees the array. */
+Step *steps_list(const Plan *plan, const Payload *payload, size_t *ret_count);
+
+Performer *performer_new(const PerformerSpec *spec);
+/* The attempt's gate must have been cancelled. */
+void performer_cancel(Performer *p);
+/* Only after done, which may call it. */
+void performer_free(Performer *p);

@@ -1,0 +1,132 @@
+#include "engine/plan.h"
+
+#include <errno.h>
+#include <fcntl.h>
+
+#include "base/fileio.h"
+#include "fetch/url.h"
+#include "payload/verity.h"
+
+Plan *plan_new(PlanKind kind) {
+    Plan *p = NEW(Plan, 1);
+
+    p->kind = kind;
+    p->switch_slot = p->run_postinstall = true;
+    return p;
+}
+
+void plan_close_devices(Plan *p) {
+    for (size_t i = 0; i < p->n_targets; i++) {
+        device_free(TAKE_PTR(p->targets[i].source));
+        device_free(TAKE_PTR(p->targets[i].device));
+    }
+}
+
+void plan_free(Plan *p) {
+    if (!p)
+        return;
+    plan_close_devices(p);
+    for (size_t i = 0; i < p->n_payloads; i++)
+        payload_free(p->payloads[i]);
+    keyring_done(&p->keyring);
+    free(p->payloads);
+    free(p->targets);
+    free(p->only_partition);
+    free(p);
+}
+
+Payload *payload_new(const char *url, uint64_t offset, uint64_t size, const Headers *headers) {
+    Payload *p = NEW(Payload, 1);
+
+    p->url = xstrdup(url);
+    p->fd = -1;
+    p->headers = *headers;
+    probe_init(&p->probe, offset, size, &headers->properties);
+    return p;
+}
+
+void payload_free(Payload *p) {
+    if (!p)
+        return;
+    fetcher_free(p->fetcher);
+    manifest_free(p->manifest);
+    probe_done(&p->probe);
+    headers_done(&p->headers);
+    closep(&p->fd);
+    free(p->cursor.damaged.items);
+    free(p->url);
+    free(p);
+}
+
+int plan_add_payload(Plan *p, const char *url, int fd, int64_t offset, int64_t size, char *const *lines, Error *error) {
+    Headers h;
+
+    if (p->n_payloads >= PAYLOADS_MAX)
+        return error_set(error, ERROR_GENERIC, "there are more than the limit of %d payloads", PAYLOADS_MAX);
+    /* Half the range each, so that no offset within the payload can overflow. */
+    if (offset < 0 || size < 0 || offset > INT64_MAX / 2 || size > INT64_MAX / 2)
+        return error_set(error, ERROR_GENERIC, "the offset or the size is negative or far too large");
+    if ((fd < 0 && url_check(url, error) < 0) || headers_parse(lines, &h, error) < 0)
+        return -1;
+
+    Payload *payload = *APPEND(p->payloads, p->n_payloads) =
+        payload_new(fd < 0 ? url : "", (uint64_t) offset, (uint64_t) size, &h);
+    if (h.fallback_url && url_check(h.fallback_url, error) < 0)
+        return error_prefix(error, "FALLBACK_URL");
+    if (fd >= 0 && (payload->fd = fcntl(fd, F_DUPFD_CLOEXEC, 3)) < 0)
+        return error_errno(error, ERROR_GENERIC, errno, "cannot take the descriptor");
+
+    /* These concern the whole update, whichever payload they come with. */
+    p->powerwash |= h.powerwash;
+    p->force |= h.force;
+    p->if_newer |= h.if_newer;
+    p->switch_slot &= h.switch_slot;
+    p->run_postinstall &= h.run_postinstall;
+    return 0;
+}
+
+const Keyring *payload_keyring(const Plan *plan, const Payload *p) {
+    return p->signed_ ? &plan->keyring : NULL;
+}
+
+uint64_t payload_data_start(const Payload *p) {
+    return p->probe.metadata.raw.size;
+}
+
+uint64_t payload_cursor_offset(const Payload *p) {
+    uint64_t offset = payload_data_start(p);
+
+    for (size_t i = 0, left = p->cursor.next; i < p->manifest->n_partitions; i++)
+        for (size_t j = 0; j < p->manifest->partitions[i].n_operations && left > 0; j++, left--)
+            offset += p->manifest->partitions[i].operations[j].data_size;
+    return offset;
+}
+
+uint64_t payload_end(const Payload *p) {
+    return payload_size(&p->probe.metadata, p->manifest);
+}
+
+Target *plan_find_target(const Plan *p, const char *name) {
+    for (size_t i = 0; i < p->n_targets; i++)
+        if (streq(p->targets[i].config->name, name))
+            return &p->targets[i];
+    return NULL;
+}
+
+size_t target_verity_steps(const Target *t) {
+    return t->payload ? verity_step_count(t->partition, t->payload->manifest->block_size) : 0;
+}
+
+uint64_t target_settled(const Target *t) {
+    uint64_t settled = MIN(t->written, t->image.size);
+
+    if (t->payload && t->payload->cursor.damaged.n > 0 && !t->payload->healed)
+        return 0;
+    if (t->payload && t->verity_next < target_verity_steps(t)) {
+        const Extent pending[] = {t->partition->verity.tree, t->partition->verity.fec};
+        for (size_t i = 0; i < ELEMENTSOF(pending); i++)
+            if (pending[i].count > 0)
+                settled = MIN(settled, pending[i].start * t->payload->manifest->block_size);
+    }
+    return settled;
+}

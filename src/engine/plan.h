@@ -1,0 +1,99 @@
+#pragma once
+
+/* What a request asks for, and what the actions learn and achieve on the way. */
+
+#include "base/config.h"
+#include "base/device.h"
+#include "engine/state.h"
+#include "fetch/fetcher.h"
+#include "payload/probe.h"
+
+#define PAYLOADS_MAX 64
+
+typedef enum PlanKind {
+    PLAN_INSTALL,
+    PLAN_ACTIVATE,    /* verify what was installed earlier, and switch to it */
+    PLAN_POSTINSTALL, /* verify it, and run one partition's postinstall step */
+    PLAN_CLEANUP,     /* wait until the running slot is marked good */
+    PLAN_QUERY,       /* only look at a payload */
+} PlanKind;
+
+/* The finished prefix of a payload's operations, counted across its partitions. */
+typedef struct Cursor {
+    size_t next;
+    PayloadHashes hashes;
+    Extents damaged; /* numbers of operations that were passed over because their source is wrong */
+} Cursor;
+
+typedef struct Payload {
+    char *url;
+    int fd;
+    Headers headers;
+
+    Probe probe;
+    Manifest *manifest;
+    Digest id;    /* of the metadata and its signature, which fix every other byte that is applied */
+    bool signed_; /* and trusted; otherwise it is allowed to be unsigned */
+
+    Cursor cursor;
+    bool healed;
+    Digest heal_id; /* of the full payload that heal_next counts in */
+    size_t heal_next;
+
+    Fetcher *fetcher;
+    uint64_t received;
+} Payload;
+
+/* One partition of the inactive slot. */
+typedef struct Target {
+    const PartitionConfig *config;
+    Payload *payload;           /* NULL for a partition that is copied from the running slot */
+    const Partition *partition; /* likewise */
+    Image image;                /* a copy's hash is known once it is made */
+    Device *source, *device;
+    bool distrust_source;
+
+    uint64_t written; /* no operation or copy is left to write below this offset */
+    size_t verity_next;
+    Sha256 copy_hash;
+} Target;
+
+typedef struct Plan {
+    PlanKind kind;
+    Payload **payloads;
+    size_t n_payloads;
+    char *only_partition;
+    bool powerwash, switch_slot, run_postinstall, force, if_newer;
+
+    int source_slot, target_slot;
+    Keyring keyring;
+    Target *targets;
+    size_t n_targets;
+    Digest build; /* of the new images, and so the same for a delta and its full payload */
+    const char *version;
+    int64_t timestamp;
+    bool postinstall_done;
+} Plan;
+
+Plan *plan_new(PlanKind kind);
+void plan_free(Plan *p);
+DEFINE_CLEANUP(Plan *, plan_free);
+
+/* Checks one part of a request and adds it. It reads a copy of fd, or url if fd is negative. */
+int plan_add_payload(Plan *p, const char *url, int fd, int64_t offset, int64_t size, char *const *headers,
+                     Error *error);
+void plan_close_devices(Plan *p);
+
+Payload *payload_new(const char *url, uint64_t offset, uint64_t size, const Headers *headers);
+void payload_free(Payload *p);
+/* The keys that the payload signature must match, or NULL for a payload that needs none. */
+const Keyring *payload_keyring(const Plan *plan, const Payload *p);
+/* Offsets within the payload: where the data starts, where the cursor stands, and the end. */
+uint64_t payload_data_start(const Payload *p);
+uint64_t payload_cursor_offset(const Payload *p);
+uint64_t payload_end(const Payload *p);
+
+Target *plan_find_target(const Plan *p, const char *name);
+size_t target_verity_steps(const Target *t);
+/* Nothing will be written below this offset any more. */
+uint64_t target_settled(const Target *t);

@@ -1,0 +1,221 @@
+#include "engine/preflight.h"
+
+#include <inttypes.h>
+#include <stdio.h>
+#include <time.h>
+
+#include "base/log.h"
+
+#define HASH_CHUNK (256 * KIB)
+
+static int authenticate(const Config *config, Plan *plan, Payload *p, Error *error) {
+    const Metadata *m = &p->probe.metadata;
+
+    if (!metadata_is_signed(m) && !config->allow_unsigned)
+        return metadata_verify(m, &plan->keyring, error);
+    if (!metadata_is_signed(m)) {
+        log_warning("Accepting an unsigned payload, because AllowUnsigned=yes.");
+        return 0;
+    }
+    if (plan->keyring.n_keys == 0 && keyring_load(&plan->keyring, config->keys, error) < 0) {
+        if (!config->allow_unsigned)
+            return -1;
+        log_warning("Not checking the signatures, because AllowUnsigned=yes and %s.", error->message);
+        return 0;
+    }
+    p->signed_ = true;
+    return metadata_verify(m, &plan->keyring, error);
+}
+
+static Label format_timestamp(int64_t seconds) {
+    time_t t = (time_t) seconds;
+    char date[32] = "";
+    struct tm tm;
+    Label label;
+
+    if (t == seconds && gmtime_r(&t, &tm))
+        strftime(date, sizeof(date), " (%Y-%m-%d %H:%M UTC)", &tm);
+    snprintf(label.s, sizeof(label.s), "%" PRId64 "%s", seconds, date);
+    return label;
+}
+
+static int check_age(const Config *config, const char *what, int64_t timestamp, Error *error) {
+    if (timestamp >= (int64_t) config->build_time)
+        return 0;
+    return error_set(error, ERROR_DOWNGRADE, "%s is dated %s, which is older than the running system's %s", what,
+                     format_timestamp(timestamp).s, format_timestamp((int64_t) config->build_time).s);
+}
+
+static int check_downgrade(const Config *config, const Manifest *m, Error *error) {
+    if (config->allow_downgrade || config->build_time == 0)
+        return 0;
+    if (!m->partial)
+        return check_age(config, "the payload", m->timestamp, error);
+
+    for (size_t i = 0; i < m->n_partitions; i++) {
+        _cleanup_free_ char *what = xasprintf("partition %s", m->partitions[i].name);
+        uint64_t version;
+        bool dated = parse_u64(m->partitions[i].version, &version) && version <= INT64_MAX;
+
+        if (check_age(config, what, dated ? (int64_t) version : m->timestamp, error) < 0)
+            return -1;
+    }
+    return 0;
+}
+
+int preflight_payload(const Config *config, Plan *plan, Payload *p, Error *error) {
+    const Metadata *m = &p->probe.metadata;
+
+    if (authenticate(config, plan, p, error) < 0 || metadata_check_properties(m, &p->probe.properties, error) < 0 ||
+        metadata_decode(m, &p->manifest, error) < 0 || manifest_check(p->manifest, error) < 0)
+        return -1;
+    p->id = sha256_of(m->raw.data, m->raw.size);
+    payload_hashes_init(&p->cursor.hashes, m);
+
+    /* The other kinds may be given the metadata alone. */
+    if (plan->kind == PLAN_INSTALL && probe_check_size(&p->probe, p->manifest, error) < 0)
+        return -1;
+    if (config->compatible && !p->manifest->compatible)
+        return error_set(error, ERROR_INCOMPATIBLE, "the payload names no compatible string, and this device is '%s'",
+                         config->compatible);
+    if (config->compatible && !streq(config->compatible, p->manifest->compatible))
+        return error_set(error, ERROR_INCOMPATIBLE, "the payload is for '%.200s', and this device is '%s'",
+                         p->manifest->compatible, config->compatible);
+    return check_downgrade(config, p->manifest, error);
+}
+
+static int add_targets(const Config *config, Plan *plan, Payload *p, Error *error) {
+    for (size_t i = 0; i < p->manifest->n_partitions; i++) {
+        const Partition *partition = &p->manifest->partitions[i];
+        const PartitionConfig *configured = config_find_partition(config, partition->name);
+
+        if (!configured)
+            return error_set(error, ERROR_DEVICE, "the payload has partition %s, which this device lacks",
+                             partition->name);
+        if (plan_find_target(plan, partition->name))
+            return error_advise(error, ERROR_DEVICE, "pass one payload for each partition",
+                                "partition %s is in two payloads", partition->name);
+        *APPEND(plan->targets, plan->n_targets) =
+            (Target){.config = configured, .payload = p, .partition = partition, .image = partition->new_image};
+    }
+    if (!plan->version)
+        plan->version = p->manifest->version;
+    plan->timestamp = MAX(plan->timestamp, p->manifest->timestamp);
+    return 0;
+}
+
+int preflight_targets(const Config *config, Plan *plan, Error *error) {
+    bool partial = true;
+    Sha256 build;
+
+    for (size_t i = 0; i < plan->n_payloads; i++) {
+        if (add_targets(config, plan, plan->payloads[i], error) < 0)
+            return -1;
+        partial &= plan->payloads[i]->manifest->partial;
+    }
+
+    sha256_init(&build);
+    for (size_t i = 0; i < config->n_partitions; i++) {
+        const PartitionConfig *configured = &config->partitions[i];
+        const Target *t = plan_find_target(plan, configured->name);
+
+        if (t) {
+            sha256_update(&build, strlen(configured->name) + 1, (const uint8_t *) configured->name);
+            sha256_update(&build, sizeof(Digest), t->image.hash.bytes);
+        } else if (!partial)
+            return error_advise(error, ERROR_DEVICE, "add it to the payload, or make a partial update",
+                                "the payload lacks partition %s", configured->name);
+        else {
+            Target *copy = APPEND(plan->targets, plan->n_targets);
+            copy->config = configured;
+            sha256_init(&copy->copy_hash);
+        }
+    }
+    plan->build = sha256_result(&build);
+    return 0;
+}
+
+int preflight_distinct(const Config *config, Error *error) {
+    for (size_t i = 0; i < N_SLOTS * config->n_partitions; i++)
+        for (size_t j = 0; j < i; j++) {
+            const char *a = config->partitions[j / N_SLOTS].path[j % N_SLOTS],
+                       *b = config->partitions[i / N_SLOTS].path[i % N_SLOTS];
+            if (device_paths_overlap(a, b))
+                return error_advise(error, ERROR_DEVICE, "give each slot of each partition its own",
+                                    "%s and %s are the same device", a, b);
+        }
+    return 0;
+}
+
+int preflight_check_old_image(const Target *t, Gate *gate, Error *error) {
+    _cleanup_free_ uint8_t *chunk = xmalloc_aligned(HASH_CHUNK);
+    const Image *old = &t->partition->old_image;
+    Sha256 hash;
+
+    sha256_init(&hash);
+    for (uint64_t at = 0; at < old->size; at += HASH_CHUNK) {
+        size_t n = (size_t) MIN(old->size - at, HASH_CHUNK);
+        if (gate_pass(gate, error) < 0)
+            return -1;
+        if (!t->source || device_read_uncached(t->source, at, chunk, n, error) < 0)
+            return error_set(error, ERROR_SOURCE,
+                             "the running slot's %s is unreadable, or smaller than the image this delta was made from",
+                             t->config->name);
+        sha256_update(&hash, n, chunk);
+    }
+
+    Digest digest = sha256_result(&hash);
+    if (old->present && !digest_equal(&digest, &old->hash))
+        return error_set(error, ERROR_SOURCE, "the running slot's %s is not the image this delta was made from",
+                         t->config->name);
+    return 0;
+}
+
+static int open_source(const Plan *plan, Target *t, Gate *gate, Error *error) {
+    uint64_t needed = 0;
+    bool unhashed = false;
+
+    if (t->payload && !t->partition->old_image.present)
+        return 0;
+    int r = device_open(t->config->path[plan->source_slot], DEVICE_READ, &t->source, error);
+    if (!t->payload) {
+        t->image.size = r == 0 ? t->source->size : 0;
+        return r;
+    }
+
+    for (size_t i = 0; i < t->partition->n_operations; i++) {
+        const Operation *op = &t->partition->operations[i];
+        needed = MAX(needed, extents_end(&op->source) * t->payload->manifest->block_size);
+        unhashed |= op->source.n > 0 && !op->has_source_hash;
+    }
+    if (t->payload->headers.fallback_url) {
+        /* Without source hashes, only the whole image can tell whether the delta applies. */
+        t->distrust_source = unhashed && preflight_check_old_image(t, gate, error) < 0;
+        return gate_pass(gate, error);
+    }
+    if (r == 0 && t->source->size < needed)
+        return error_set(error, ERROR_SOURCE, "%s has %" PRIu64 " bytes, but the delta reads %" PRIu64, t->source->path,
+                         t->source->size, needed);
+    return r;
+}
+
+static int open_target(const Plan *plan, Target *t, Error *error) {
+    uint64_t needed = t->payload ? ROUND_UP(t->image.size, t->payload->manifest->block_size) : t->image.size;
+
+    if (device_open(t->config->path[plan->target_slot], plan->kind == PLAN_INSTALL ? DEVICE_WRITE : DEVICE_READ,
+                    &t->device, error) < 0)
+        return -1;
+    if (t->device->size < needed)
+        return error_set(error, ERROR_NO_SPACE, "%s has %" PRIu64 " bytes, but the image needs %" PRIu64,
+                         t->device->path, t->device->size, needed);
+    return 0;
+}
+
+int preflight_devices(const Config *config, Plan *plan, Gate *gate, Error *error) {
+    if (preflight_distinct(config, error) < 0)
+        return -1;
+    for (size_t i = 0; i < plan->n_targets; i++)
+        if (open_source(plan, &plan->targets[i], gate, error) < 0 || open_target(plan, &plan->targets[i], error) < 0)
+            return error_prefix(error, "partition %s", plan->targets[i].config->name);
+    return 0;
+}

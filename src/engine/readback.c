@@ -1,0 +1,173 @@
+#include "engine/readback.h"
+
+#include "base/pool.h"
+
+#define N_CHUNKS 4
+#define CHUNK_MAX (1 * MIB)
+
+typedef struct Stream {
+    const Target *target;
+    uint64_t allowed, issued, hashed;
+    Sha256 hash; /* the hashing lane's */
+} Stream;
+
+typedef struct Chunk {
+    Readback *readback;
+    Stream *stream; /* NULL while the chunk is free */
+    uint64_t offset;
+    size_t size;
+    uint8_t *data;
+} Chunk;
+
+/* Chunks pass through two lanes in order, so that the hash never waits for the disk. */
+struct Readback {
+    Gate *gate;
+    Pool *reader, *hasher;
+    Stream *streams;
+    size_t n_streams, chunk_size;
+    Chunk chunks[N_CHUNKS];
+    const Target *current;
+    Error error;
+    Callback on_idle;
+    void *userdata;
+};
+
+static void pump(Readback *r);
+
+static int chunk_read(void *userdata, Error *error) {
+    Chunk *c = userdata;
+
+    if (gate_pass(c->readback->gate, error) < 0)
+        return -1;
+    if (device_read_uncached(c->stream->target->device, c->offset, c->data, c->size, error) < 0)
+        return error_wrap(error, ERROR_READ_BACK, "reading back partition %s", c->stream->target->config->name);
+    return 0;
+}
+
+static int chunk_hash(void *userdata, _unused_ Error *error) {
+    Chunk *c = userdata;
+
+    if (c->offset == 0)
+        sha256_init(&c->stream->hash);
+    sha256_update(&c->stream->hash, c->size, c->data);
+    return 0;
+}
+
+static void chunk_on_done(void *userdata, const Error *error) {
+    Chunk *c = userdata;
+    Readback *r = c->readback;
+
+    if (!error)
+        c->stream->hashed = c->offset + c->size;
+    else if (r->error.code == ERROR_NONE)
+        r->error = *error;
+    c->stream = NULL;
+    pump(r);
+    if (readback_is_idle(r))
+        r->on_idle(r->userdata);
+}
+
+static void chunk_on_read(void *userdata, const Error *error) {
+    Chunk *c = userdata;
+
+    if (error)
+        chunk_on_done(c, error);
+    else
+        pool_submit(c->readback->hasher, chunk_hash, chunk_on_done, c);
+}
+
+static void pump(Readback *r) {
+    Stream *s = r->streams, *end = s + r->n_streams;
+
+    for (Chunk *c = r->chunks; c < r->chunks + N_CHUNKS && r->error.code == ERROR_NONE; c++) {
+        while (s < end && s->issued >= s->allowed)
+            s++;
+        if (s == end)
+            return;
+        if (c->stream)
+            continue;
+        if (!c->data)
+            c->data = xmalloc_aligned(r->chunk_size);
+        c->stream = s;
+        c->offset = s->issued;
+        c->size = (size_t) MIN(s->allowed - s->issued, r->chunk_size);
+        s->issued += c->size;
+        r->current = s->target;
+        pool_submit(r->reader, chunk_read, chunk_on_read, c);
+    }
+}
+
+Readback *readback_new(sd_event *event, const Plan *plan, Gate *gate, uint64_t memory, Callback on_idle,
+                       void *userdata) {
+    Readback *r = NEW(Readback, 1);
+
+    *r = (Readback){
+        .gate = gate,
+        .reader = pool_new(event, 1),
+        .hasher = pool_new(event, 1),
+        .streams = NEW(Stream, plan->n_targets),
+        .n_streams = plan->n_targets,
+        .chunk_size = (size_t) ROUND_UP(MIN(memory / N_CHUNKS, CHUNK_MAX), 64 * KIB),
+        .on_idle = on_idle,
+        .userdata = userdata,
+    };
+    for (size_t i = 0; i < r->n_streams; i++) {
+        r->streams[i].target = &plan->targets[i];
+        sha256_init(&r->streams[i].hash);
+    }
+    for (size_t i = 0; i < N_CHUNKS; i++)
+        r->chunks[i].readback = r;
+    return r;
+}
+
+void readback_free(Readback *r) {
+    if (!r)
+        return;
+    pool_free(r->reader);
+    pool_free(r->hasher);
+    for (size_t i = 0; i < N_CHUNKS; i++)
+        free(r->chunks[i].data);
+    free(r->streams);
+    free(r);
+}
+
+bool readback_is_idle(const Readback *r) {
+    return !r || (pool_is_idle(r->reader) && pool_is_idle(r->hasher));
+}
+
+void readback_allow(Readback *r, size_t target, uint64_t bytes) {
+    Stream *s = &r->streams[target];
+
+    if (bytes < s->target->image.size)
+        bytes -= bytes % (64 * KIB);
+    s->allowed = MAX(s->allowed, bytes);
+    pump(r);
+}
+
+void readback_restart(Readback *r, size_t target) {
+    r->streams[target].allowed = r->streams[target].issued = 0;
+}
+
+uint64_t readback_bytes_done(const Readback *r) {
+    uint64_t done = 0;
+
+    for (size_t i = 0; i < r->n_streams; i++)
+        done += MIN(r->streams[i].hashed, r->streams[i].issued);
+    return done;
+}
+
+const Target *readback_current(const Readback *r) {
+    return r->current;
+}
+
+const Error *readback_error(const Readback *r) {
+    return r->error.code != ERROR_NONE ? &r->error : NULL;
+}
+
+bool readback_matches(const Readback *r, size_t target, const Digest *expected) {
+    const Stream *s = &r->streams[target];
+    Digest actual = sha256_result(&s->hash);
+
+    return !readback_error(r) && s->issued == s->target->image.size && s->hashed == s->issued &&
+           digest_equal(&actual, expected);
+}

@@ -1,0 +1,46 @@
+#pragma once
+
+#include "fetch/fetcher.h"
+
+/* A request for at least one byte and at most size. */
+typedef struct Pull {
+    uint64_t offset, run_end;
+    uint8_t *data;
+    size_t size;
+} Pull;
+
+typedef struct Transport {
+    /* Answers with fetcher_pulled(), at once or later. */
+    void (*pull)(Fetcher *f, Pull pull);
+    /* Makes a pending pull answer soon, with ERROR_CANCELLED if it has nothing, and lets go of the connection. */
+    void (*interrupt)(Fetcher *f);
+    void (*done)(Fetcher *f);
+} Transport;
+
+/* The first member of each transport's own structure. */
+struct Fetcher {
+    const Transport *transport;
+    sd_event *event;
+    FetchOptions options;
+    char *name;
+    uint64_t size;
+
+    FetchTap tap;
+    void *tap_userdata;
+    Timer step;
+    bool suspended, cancelled, pulling, ended;
+    uint64_t ready_usec; /* when the rate limit allows the next pull */
+    struct {
+        Pull pull;
+        size_t got, announced;
+        FetchDone done;
+        void *userdata;
+        Error error;
+    } read;
+};
+
+/* A size of 0 without an error is the end of the source. Calls nothing back, so it is safe inside curl. */
+void fetcher_pulled(Fetcher *f, size_t size, const Error *error);
+
+Fetcher *file_fetcher_new(sd_event *event, const char *url, int fd);
+Fetcher *http_fetcher_new(sd_event *event, const char *url);

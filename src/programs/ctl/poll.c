@@ -1,0 +1,156 @@
+/* One round of polling a static web server: the delta, else the full payload, then the reboot policy. */
+#include <stdio.h>
+#include <systemd/sd-id128.h>
+#include <time.h>
+#include <unistd.h>
+
+#include "base/log.h"
+#include "fetch/url.h"
+#include "programs/ctl/ctl.h"
+
+#define MINUTES_PER_DAY (24 * 60)
+
+/* 0 to 99, fixed for a device, and telling nothing of its machine ID. */
+static int find_bucket(char **ret, Error *error) {
+    static const sd_id128_t application =
+        SD_ID128_ARRAY(5c, 1e, 8a, 47, d0, 93, 4b, 6f, a2, 7d, 31, e4, 0b, c8, 95, 6a);
+    sd_id128_t id;
+    int r = sd_id128_get_machine_app_specific(application, &id);
+
+    if (r < 0)
+        return error_errno(error, ERROR_GENERIC, r, "{bucket} needs /etc/machine-id");
+    *ret = xasprintf("%02u", (unsigned) (read_be(id.bytes, 4) % 100));
+    return 0;
+}
+
+static int find_value(const Config *config, const char *name, char **ret, Error *error) {
+    bool compatible = streq(name, "compatible");
+    const char *value = compatible ? config->compatible : config->version;
+
+    if (streq(name, "bucket"))
+        return find_bucket(ret, error);
+    if (!compatible && !streq(name, "version"))
+        return error_advise(error, ERROR_GENERIC, "use {compatible}, {version} or {bucket}", "{%s} is unknown", name);
+    if (!value)
+        return error_advise(error, ERROR_GENERIC,
+                            compatible ? "set Compatible=" : "set Version=, or IMAGE_VERSION= in os-release",
+                            "{%s} has no value", name);
+    *ret = url_escape(value);
+    return 0;
+}
+
+static int expand(const Config *config, const char *template, char **ret, Error *error) {
+    _cleanup_(buffer_done) Buffer url = {0};
+
+    for (const char *open, *close; (open = strchr(template, '{')) && (close = strchr(open, '}'));
+         template = close + 1) {
+        _cleanup_free_ char *name = xstrndup(open + 1, (size_t) (close - open - 1));
+        _cleanup_free_ char *value = NULL;
+
+        if (find_value(config, name, &value, error) < 0)
+            return error_prefix(error, "the URL in [Poll]");
+        buffer_printf(&url, "%.*s%s", (int) (open - template), template, value);
+    }
+    buffer_printf(&url, "%s", template);
+    *ret = buffer_take(&url);
+    return 0;
+}
+
+typedef struct Watch {
+    const Remote *remote;
+    bool downloaded;
+} Watch;
+
+static void note_progress(void *userdata) {
+    Watch *w = userdata;
+
+    w->downloaded |= w->remote->state.status == STATUS_DOWNLOADING;
+}
+
+/* Returns 1 if the full payload is worth trying next. */
+static int try_url(Remote *r, const Config *config, char *url, const char *fallback, Error *error) {
+    _cleanup_(strv_freep) char **headers = NULL;
+    _cleanup_free_ char *fallback_header = fallback ? xasprintf("FALLBACK_URL=%s", fallback) : NULL;
+    Watch watch = {r, false};
+
+    if (config->poll.headers && add_headers_file(&headers, config->poll.headers, error) < 0)
+        return -1;
+    strv_add(&headers, "IF_NEWER=1");
+    if (fallback_header)
+        strv_add(&headers, fallback_header);
+    if (request_apply(r, &(Arguments){.words = &url, .n_words = 1, .headers = headers}, error) < 0 ||
+        remote_follow(r, note_progress, &watch, error) < 0)
+        return -1;
+
+    /* A delta that the link cut off resumes at the next poll, and the full payload would throw that away. */
+    if (!fallback || remote_code_is_success(r->code) || r->code == ERROR_CANCELLED || r->code == ERROR_BUSY)
+        return 0;
+    return r->code != ERROR_TRANSFER || !watch.downloaded;
+}
+
+static int update(Remote *r, const Config *config, Error *error) {
+    _cleanup_free_ char *url = NULL;
+    _cleanup_free_ char *full_url = NULL;
+
+    if (!config->poll.url && !config->poll.full_url)
+        return error_advise(error, ERROR_GENERIC, "set URL= in [Poll]", "%s names nothing to poll", config->path);
+    if ((config->poll.url && expand(config, config->poll.url, &url, error) < 0) ||
+        (config->poll.full_url && expand(config, config->poll.full_url, &full_url, error) < 0) ||
+        remote_bind(r, error) < 0)
+        return -1;
+
+    int go_on = url ? try_url(r, config, url, full_url, error) : 1;
+    if (go_on > 0 && url)
+        log_info("Trying the full payload. %s", r->state.error_message);
+    return go_on > 0 ? try_url(r, config, full_url, NULL, error) : go_on;
+}
+
+static unsigned minutes_until(TimeWindow window) {
+    time_t now = time(NULL);
+    struct tm local;
+
+    localtime_r(&now, &local);
+    unsigned since_start =
+        ((unsigned) (local.tm_hour * 60 + local.tm_min) + MINUTES_PER_DAY - window.start) % MINUTES_PER_DAY;
+    return since_start < (window.end + MINUTES_PER_DAY - window.start) % MINUTES_PER_DAY
+               ? 0
+               : MINUTES_PER_DAY - since_start;
+}
+
+static int reboot_by_policy(Remote *r, const Arguments *a, const Config *config, Error *error) {
+    if (config->poll.reboot == REBOOT_NEVER || r->state.status != STATUS_NEED_REBOOT)
+        return 0;
+    if (config->poll.reboot == REBOOT_WINDOW && minutes_until(config->poll.window) > 0) {
+        log_info("The reboot window opens in %s.",
+                 format_duration(UINT64_C(60) * minutes_until(config->poll.window)).s);
+        /* Off the bus, so that the daemon may exit. Short sleeps, because the clock may be set meanwhile. */
+        remote_done(r);
+        while (minutes_until(config->poll.window) > 0)
+            sleep(30);
+        if (remote_open(r, a->session, error) < 0 || remote_load(r, error) < 0)
+            return -1;
+        if (r->state.status != STATUS_NEED_REBOOT)
+            return 0;
+    }
+    log_info("Rebooting into slot %s.", r->state.active);
+    return remote_reboot(r, false, error);
+}
+
+int verb_poll(Remote *r, const Arguments *a) {
+    _cleanup_(config_freep) Config *config = NULL;
+    Error error;
+
+    if (config_load(a->config_path, &config, &error) < 0)
+        return log_failure(&error);
+    if (update(r, config, &error) < 0) {
+        if (error.code != ERROR_BUSY)
+            return log_failure(&error);
+        log_info("%s.", error.message);
+        return EXIT_SUCCESS;
+    }
+
+    /* Also after a failure: an update may be waiting from an earlier round. */
+    int status = report_outcome(r, r->code);
+    fflush(stdout);
+    return reboot_by_policy(r, a, config, &error) < 0 ? log_failure(&error) : status;
+}

@@ -1,0 +1,95 @@
+#include <inttypes.h>
+#include <stdio.h>
+
+#include "base/log.h"
+#include "programs/ctl/ctl.h"
+
+static void json_text(Buffer *b, const char *key, const char *value) {
+    buffer_printf(b, "  \"%s\": ", key);
+    json_append_string(b, value);
+    buffer_printf(b, ",\n");
+}
+
+static const char *json_bool(bool value) {
+    return value ? "true" : "false";
+}
+
+static void print_json(const RemoteState *s) {
+    _cleanup_(buffer_done) Buffer b = {0};
+
+    buffer_printf(&b, "{\n  \"status\": %d,\n", s->status);
+    json_text(&b, "status_name", status_name(s->status));
+    buffer_printf(&b, "  \"progress\": %.4f,\n  \"suspended\": %s,\n", s->progress, json_bool(s->suspended));
+    json_text(&b, "partition", s->partition);
+    buffer_printf(&b, "  \"bytes_done\": %" PRIu64 ",\n  \"bytes_total\": %" PRIu64 ",\n", s->bytes_done,
+                  s->bytes_total);
+    buffer_printf(&b, "  \"seconds_left\": %" PRId64 ",\n  \"last_error_code\": %d,\n", s->seconds_left, s->error_code);
+    json_text(&b, "last_error_message", s->error_message);
+    json_text(&b, "booted_slot", s->booted);
+    json_text(&b, "active_slot", s->active);
+    json_text(&b, "last_result", s->result);
+    json_text(&b, "last_result_reason", s->reason);
+    json_text(&b, "boot_error", s->boot_error);
+    json_text(&b, "version", s->version);
+    json_text(&b, "update_version", s->update_version);
+    json_text(&b, "previous_version", s->previous_version);
+
+    buffer_printf(&b, "  \"slots\": {");
+    for (int slot = 0; slot < N_SLOTS; slot++) {
+        buffer_printf(&b, "%s\n    \"%s\": {\"booted\": %s, \"active\": %s, \"state\": ", slot > 0 ? "," : "",
+                      slot_name(slot), json_bool(streq(s->booted, slot_name(slot))),
+                      json_bool(streq(s->active, slot_name(slot))));
+        json_append_string(&b, s->slot_states[slot]);
+        buffer_printf(&b, ", \"version\": ");
+        json_append_string(&b, s->slot_versions[slot]);
+        buffer_printf(&b, "}");
+    }
+    buffer_printf(&b, "\n  },\n  \"metrics\": {");
+    for (size_t i = 0; i < s->n_metrics; i++) {
+        buffer_printf(&b, "%s\n    ", i > 0 ? "," : "");
+        json_append_string(&b, s->metrics[i].name);
+        buffer_printf(&b, ": %" PRIu64, s->metrics[i].value);
+    }
+    printf("%s\n  }\n}\n", buffer_string(&b));
+}
+
+static void print_status_line(const RemoteState *s) {
+    printf("     Status: %s", status_label(s->status));
+    if (status_is_busy(s->status) && s->status != STATUS_CLEANUP)
+        printf(" %s%s%d%%", s->partition, *s->partition ? " " : "", (int) (s->progress * 100));
+    if (s->bytes_total > 0)
+        printf(", %s of %s", format_size(s->bytes_done).s, format_size(s->bytes_total).s);
+    if (s->suspended)
+        printf(", suspended");
+    else if (s->seconds_left > 0)
+        printf(", %s left", format_duration((uint64_t) s->seconds_left).s);
+    printf("\n");
+}
+
+static void print_text(const RemoteState *s) {
+    print_status_line(s);
+    printf("Last result: %s\n", s->result);
+    if (*s->reason && !streq(s->reason, s->error_message))
+        printf("     Reason: %s\n", s->reason);
+    if (s->error_code != ERROR_NONE)
+        printf("%11s: %s (%d)\n", remote_code_is_success(s->error_code) ? "Note" : "Last error", s->error_message,
+               s->error_code);
+    if (*s->boot_error)
+        printf(" Boot state: %s\n", s->boot_error);
+
+    printf("\nSLOT  STATE    RUNNING  BOOTS NEXT  VERSION\n");
+    for (int slot = 0; slot < N_SLOTS; slot++) {
+        const char *name = slot_name(slot);
+        printf("%-4s  %-7s  %-7s  %-10s  %s\n", name, s->slot_states[slot], streq(s->booted, name) ? "yes" : "-",
+               streq(s->active, name) ? "yes" : "-", *s->slot_versions[slot] ? s->slot_versions[slot] : "-");
+    }
+}
+
+int verb_status(Remote *r, const Arguments *a) {
+    Error error;
+
+    if (remote_load(r, &error) < 0)
+        return log_failure(&error);
+    (a->json ? print_json : print_text)(&r->state);
+    return EXIT_SUCCESS;
+}

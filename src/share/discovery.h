@@ -1,0 +1,12 @@
+#pragma once
+
+#include "base/macro.h"
+
+/* Announces this device by mDNS and keeps a list of the others. */
+typedef struct Discovery Discovery;
+
+/* With a port of 0 it only looks. It waits for an Avahi daemon that is not running yet, or that restarts. */
+Discovery *discovery_new(uint16_t port, bool ipv6);
+void discovery_free(Discovery *d);
+/* Adds the peers' base URLs to the list. */
+void discovery_add_peers(Discovery *d, char ***list);

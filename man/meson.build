@@ -3,6 +3,10 @@ scdoc = find_program('scdoc', native: true, required: get_option('man'))
 pages = [
 ]
 
+if not is_disabler(recovery)
+  pages += ['update-recovery.8', 'updater.8']
+endif
+
 if scdoc.found()
   foreach page : pages
     custom_target(page, input: page + '.scd', output: page, command: scdoc, feed: true, capture: true,

@@ -13,4 +13,6 @@ subdir('engine')
 
 subdir('generate')
 
+subdir('recovery')
+
 subdir('programs')

@@ -4,4 +4,5 @@ codec = declare_dependency(
   link_with: static_library('codec',
     'bspatch.c', 'decoder.c', 'deflate.c', 'fec.c', 'hash-tree.c', 'huff.c', 'puff.c', 'puff-map.c', 'puffpatch.c',
     'stream.c', puffin_proto,
+    optional['zlib'].found() ? 'imgpatch.c' : [],
     dependencies: codec_libraries))

@@ -22,3 +22,6 @@ executable('update-enginectl',
 executable('update_engine_client', 'client/main.c', dependencies: [remote, payload], install: true)
 
 executable('update-engine-notify', 'notify/main.c', 'notify/notification.c', dependencies: remote, install: true)
+
+executable('update-recovery', 'recovery/main.c', dependencies: recovery, install: true)
+executable('updater', 'updater-main/main.c', dependencies: recovery, install: true)

@@ -2,6 +2,10 @@
 # which pytest does for inputs/NAME/.
 fuzz_targets = {
   'boot': boot,
+  'edify': recovery,
+  'imgpatch': recovery,
+  'package-signature': recovery,
+  'transfer-list': recovery,
 }
 
 foreach name, libraries : fuzz_targets

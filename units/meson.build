@@ -13,3 +13,6 @@ foreach unit, folder : {
 endforeach
 install_data('update-engine-poll.timer', install_dir: system_unit_dir)
 install_data('80-update-engine.preset', install_dir: system_unit_dir + '-preset')
+
+install_data('update-enginectl.bash', rename: 'update-enginectl',
+  install_dir: get_option('datadir') / 'bash-completion/completions')

@@ -3,12 +3,12 @@ import shutil
 
 from support.common import MIB, run
 
+from . import uboot
 from .images import EXAMPLES, IMAGES, ROOT_MIB, TREE, put
 
 BOOT_MIB, DATA_MIB = 64, 192
 TRIES = 2
 KERNEL_ARGUMENTS = "panic=-1 console=ttyS0 loglevel=4 mitigations=off no_timer_check"
-ENVIRONMENT_SECTOR, ENVIRONMENT_SIZE = 0x400, 0x4000
 
 
 def replace(text, old, new):
@@ -47,19 +47,11 @@ def set_up_systemd_boot(folder):
 
 
 def set_up_uboot(folder):
-    """Debian's U-Boot for x86 has no saveenv, so the script moves the environment to and from the disk itself."""
-    size, place = f"{ENVIRONMENT_SIZE:x}", f"6000000 {ENVIRONMENT_SECTOR:x} {ENVIRONMENT_SIZE // 512:x}"
-    script = replace(sample("boot.cmd"), "saveenv", "run save")
-    script = replace(script, "bootz ${kernel_addr_r} - ${fdtcontroladdr}", "zboot ${kernel_addr_r} ${filesize}")
-    put(folder / "boot.cmd", f"nvme read {place}; env import -c 6000000 {size}\n{script}")
-    run("mkimage", "-A", "x86", "-T", "script", "-C", "none", "-d", folder / "boot.cmd", folder / "boot/boot.scr")
-
-    names = " ".join(["save", "BOOT_ORDER"] + [f"BOOT_{s}_{v}" for s in "AB" for v in ("LEFT", "PROVEN")])
-    run("mkenvimage", "-s", ENVIRONMENT_SIZE, "-o", folder / "environment", "-",
-        input=f"BOOT_ORDER=A\nBOOT_A_PROVEN=1\nsave=env export -c -s {size} 6000000 {names} && nvme write {place}\n")
-    copy_into(folder / "disk", folder / "environment", ENVIRONMENT_SECTOR * 512)
-    put(folder / "var/fw_env.config", f"/dev/nvme0n1 {ENVIRONMENT_SECTOR * 512:#x} {ENVIRONMENT_SIZE:#x}\n")
-    return "/var/fw_env.config", ["-bios", "/usr/lib/u-boot/qemu-x86/u-boot.rom"]
+    (folder / "boot/empty").touch()
+    put(folder / "var/fw_env.config", uboot.fw_env_config("/dev/nvme0n1"))
+    kernel_line = uboot.KERNEL_LINE.partition("bootz")[0] + "zboot ${kernel_addr_r} ${filesize}"
+    firmware = uboot.install(folder, sample("boot.cmd"), kernel_line, BOOT_ORDER="A", BOOT_A_PROVEN=1)
+    return "/var/fw_env.config", firmware
 
 
 SET_UPS = {"grub": set_up_grub, "systemd-boot": set_up_systemd_boot, "uboot": set_up_uboot}

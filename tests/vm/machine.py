@@ -12,6 +12,7 @@ class Machine:
     def __init__(self, folder, firmware):
         self.folder, self.firmware = folder, firmware
         self.process = self.port = None
+        (folder / "console.log").touch()
 
     def power_on(self):
         ours, theirs = socket.socketpair()

@@ -53,11 +53,11 @@ class TestDevice:
             return f"runuser -u {user} -- busctl --allow-interactive-authorization=no call {OBJECT} ResetStatus"
 
         assert vm.run(f"runuser -u guest -- busctl get-property {OBJECT} Status") == "i 0"
-        assert "authori" in vm.run(reset("operator1"), status=1).lower()
+        assert "needs authentication" in vm.run(reset("operator1"), status=1)
         vm.run("cp /usr/share/update-engine/examples/update-engine.rules /etc/polkit-1/rules.d/")
         vm.run("systemctl restart polkit")
         vm.run(reset("operator1"))
-        assert "authori" in vm.run(reset("guest"), status=1).lower()
+        assert "needs authentication" in vm.run(reset("guest"), status=1)
 
         vm.run("systemctl mask --runtime --now polkit")
         vm.run(reset("operator1"), status=1)
@@ -110,7 +110,7 @@ class TestDevice:
 
     def test_running_slot_is_found_through_dm_verity(self, vm):
         """With an empty command line, and slot A as /usr's verity data in place of the root that is on B."""
-        assert "slot A" not in vm.run("update-enginectl check")
+        assert "slot B is running" in vm.run("update-enginectl check")
         output = vm.run("""set -e
             slot=/dev/disk/by-partlabel/root_a
             veritysetup format --root-hash-file /tmp/hash $slot /var/tree >/dev/null
@@ -119,4 +119,4 @@ class TestDevice:
             for folder in dev proc sys var run; do mount --rbind /$folder /mnt/$folder; done
             mount --bind /dev/null /mnt/proc/cmdline
             chroot /mnt update-enginectl check || true""")
-        assert "running slot A" in output
+        assert "slot A is running" in output

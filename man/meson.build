@@ -1,6 +1,7 @@
 scdoc = find_program('scdoc', native: true, required: get_option('man'))
 
 pages = [
+  'update-engine-boot.7',
 ]
 
 if not is_disabler(recovery)

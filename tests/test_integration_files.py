@@ -26,8 +26,8 @@ def test_completion(tmp_path, words, expected):
 def test_policy_has_the_actions_that_the_daemon_asks_for():
     policy = ElementTree.parse(SOURCE / "dbus/org.updateengine.UpdateEngine1.policy")
     declared = {action.get("id").rpartition(".")[2] for action in policy.iter("action")}
-    code = "".join(path.read_text() for path in (SOURCE / "src/programs/daemon").iterdir())
-    assert declared == set(re.findall(r'#define ACTION_\w+ "([a-z-]+)"', code))
+    code = (SOURCE / "src/programs/daemon/methods.c").read_text()
+    assert declared == set(re.findall(r'^ *\{"\w+", "([a-z-]+)", ', code, re.MULTILINE))
 
 
 def test_units_load(tmp_path):

@@ -8,7 +8,7 @@ from support.common import run
 SECTOR, SIZE = 0x400, 0x4000
 PLACE = f"6000000 {SECTOR:x} {SIZE // 512:x}"
 NAMES = "save BOOT_ORDER BOOT_A_LEFT BOOT_A_PROVEN BOOT_B_LEFT BOOT_B_PROVEN"
-KERNEL_LINE = ("load ${devtype} ${devnum}:${partition} ${kernel_addr_r} /vmlinuz && "
+KERNEL_LINE = ("load ${devtype} ${devnum}:${ab_partition} ${kernel_addr_r} /vmlinuz && "
                "bootz ${kernel_addr_r} - ${fdtcontroladdr}")
 
 

@@ -13,7 +13,7 @@ class Board(Machine):
         (folder / "disk").write_bytes(bytes(MIB))
         (folder / "fw_env.config").write_text(uboot.fw_env_config(folder / "disk"))
         script = (SOURCE / "docs/examples/boot.cmd").read_text()
-        stub = f'test ${{slot}} != "{unloadable}" && echo started=${{slot}} && reset'
+        stub = f'test ${{ab_slot}} != "{unloadable}" && echo started=${{ab_slot}} && reset'
         super().__init__(folder, uboot.install(folder, script, stub, **variables))
 
     def start(self):

@@ -1,0 +1,245 @@
+update-engine-boot(7)
+
+# NAME
+
+update-engine-boot - how update-engine works with bootloaders
+
+# DESCRIPTION
+
+A device has two slots, A and B. To the bootloader each is *good*, on *trial*
+or *bad*, and one of them is first. An update marks the other slot bad, writes
+it, and puts it first on trial. If it is not marked good within its tries, the
+bootloader returns to the old slot.
+
+A back end keeps this state where the bootloader looks for it. Every change is
+read back, nothing is written when nothing changes, and whatever else the
+storage holds is kept. *update-enginectl check* reports what would defeat a
+switch or a rollback. Sample files are in _/usr/share/update-engine/examples_.
+
+# CONFIGURATION
+
+These keys belong in the *[Boot]* section of *update-engine.conf*(5).
+
+*Backend=*, *Path=*
+	The back end and its storage; see below.
+
+*Names=*
+	Two words: what the bootloader calls slots A and B.
+
+*Tries=*
+	How many boots a new slot gets, from 1 to 7. The default is 3.
+
+*Booted=*
+	The running slot, in place of detection. It is wrong after a switch unless
+	the configuration is written at every boot.
+
+*Timeout=*
+	How long one call of the *exec* back end may take. The default is 30s.
+
+[[ *Backend=*
+:[ *Default Path=*
+:[ *Default Names=*
+|  uboot
+:  /etc/fw_env.config
+:  A B
+|  grub
+:  /boot/grub/grubenv
+:  A B
+|  systemd-boot
+:  /boot
+:  slot-a slot-b
+|  gpt
+:  none
+:  by partition type
+|  android-misc
+:  /dev/disk/by-partlabel/misc
+:  not used
+|  exec
+:  none
+:  A B
+|  file
+:  boot, in the state directory
+:  not used
+
+# THE RUNNING SLOT
+
+These are consulted:
+
+. *update_engine.slot=*, *rauc.slot=* and *androidboot.slot_suffix=* on the
+  kernel command line or in the bootconfig. The value is one of *Names=*, or A,
+  B, \_a, \_b, 0 or 1.
+. If there is none: the EFI variable LoaderEntrySelected for *systemd-boot*, and
+  the verb *get-current* for *exec*.
+. The devices behind _/_ and _/usr_, followed through dm-verity, dm-crypt, RAID
+  and loop devices down to a device of a *[Partition]* section.
+. If nothing has answered, as under an overlay: *root=* or
+  *systemd.verity_root_data=* with a path, PARTLABEL= or PARTUUID=.
+
+If none answers, if two disagree, or if the command line names a third system
+(or has *rauc.external*), the running slot is unknown and nothing is written.
+
+# HEALTH CHECKS
+
+_update-engine-mark-good.service_ marks the running slot good at every boot,
+once _multi-user.target_ and _boot-complete.target_ are reached. A check is any
+unit with *Before=* and *RequiredBy=boot-complete.target*, such as the sample
+_health-check.service_ or _systemd-boot-check-no-failures.service_.
+
+If a check fails, or the boot is not complete after 15 minutes (*JobTimeoutSec=*
+of that unit), _update-engine-mark-bad.service_ gives up a slot on trial and
+reboots. The old slot then reports the rollback and names the failed units. On a
+proven slot the unit changes nothing and does not reboot.
+
+A system that does not get that far must reset by itself, so that the bootloader
+can count its tries: pass *panic=* to the kernel, set *RuntimeWatchdogSec=* in
+*systemd-system.conf*(5), and have _emergency.service_ reboot. A new slot in
+which the daemon cannot start stays on trial, and each reboot costs it a try.
+
+# BACK ENDS
+
+## uboot
+
+*Path=* is a _fw_env.config_. All variables change in one write. NAME stands for
+a slot's name, here and for *grub*.
+
+*BOOT_ORDER*
+	The names of the slots that are not bad, the first one first.
+
+*BOOT_NAME_LEFT*
+	Tries left.
+
+*BOOT_NAME_PROVEN*
+	1 once the slot was marked good, else 0.
+
+The first two are RAUC's, and its boot scripts work unchanged. They spend a try
+on every boot, so a few power cuts in a row before the slot is marked good make
+them leave a sound slot. The sample _boot.cmd_ does not count a proven slot, and
+writes nothing on an ordinary boot.
+
+Only a redundant environment survives a power cut during a write. One damaged
+copy is tolerated. With no valid copy the state is unknown and nothing is
+written, since that would hide the board's built-in environment: run *saveenv*
+in U-Boot once, or put an environment in the factory image.
+
+## grub
+
+*Path=* is a _grubenv_ on FAT or ext4, outside both slots. It is replaced
+atomically. On ext4 the journal is then flushed (Linux 5.13), because GRUB does
+not replay it.
+
+*ORDER*
+	The slots' names, the first one first.
+
+*NAME_OK*
+	0 for a bad slot.
+
+*NAME_TRY*
+	1 once the last try is spent.
+
+*NAME_RETRIES*
+	Tries left before the last one.
+
+*NAME_PROVEN*
+	1 once the slot was marked good, else 0.
+
+The first three are RAUC's, and its boot scripts work unchanged. They give a
+slot one try, whatever *Tries=* says, and spend it on every boot. The sample
+_grub.cfg_ honours *Tries=* and does not count a proven slot.
+
+A file that is absent, empty, cut short or damaged stops updates until the
+running slot is marked good, which every boot does. That keeps the whole lines
+and makes the running slot bootable. A file that never was an environment block
+is left alone.
+
+## systemd-boot
+
+*Path=* is where the ESP or XBOOTLDR partition is mounted. Each slot has one
+entry in _loader/entries_, and its file name is its state:
+
+[[ _name_.conf
+:[ good
+|  _name_+3.conf
+:  on trial; systemd-boot counts down to +0-3
+|  _name_.inactive
+:  bad; systemd-boot does not read it
+
+To order the two, the back end replaces their *sort-key* and *version* lines and
+drops *machine-id*. The version is a serial number, so a downgrade sorts first
+too. For a unified kernel image, keep it outside _EFI/Linux_ and name it in an
+*efi* line.
+
+systemd-boot reads kernels only from its own partitions, so the entries name a
+kernel for each slot, such as _/slot-b/vmlinuz_. It gets there in one of two
+ways:
+
+- The postinstall program copies it from the new image, as the sample
+  _postinst-systemd-boot_ does. To change the command line too, the program
+  writes _name_.inactive, which then replaces the slot's entry.
+- A *[Partition]* section names a file of fixed size for each slot, and the
+  payload carries a unified kernel image padded to that size.
+
+The entry is inactive while either happens. The switch syncs the partition, and
+is refused if a file that the entry names is missing.
+
+A *default* in _loader.conf_, or from *bootctl set-default*, that names one
+entry defeats both switch and rollback. Leave it out, or use a pattern such as
+*slot-\**. _systemd-bless-boot.service_ may stay enabled.
+
+## gpt
+
+*Path=* is the whole disk. As on ChromeOS and Flatcar, the attributes of one
+partition a slot hold the priority (bits 48 to 51), tries (52 to 55) and success
+(56). *Names=* gives the labels or numbers of these partitions. By default they
+are the first two of the ChromeOS kernel or Flatcar /usr type.
+
+One copy of the table is written and synced before the other is touched, a
+damaged one first. Marking the slot good repairs a damaged copy. Linux reads the
+backup only with *gpt* on its command line, so pass that unless the bootloader
+repairs the table.
+
+## android-misc
+
+*Path=* is the misc partition, with Android's bootloader_control structure at
+offset 2048. If the structure is blank or has a bad CRC, marking the running slot
+good writes a new one in which the other slot is bad. A backup copy, which U-Boot
+can be built to keep, is left to the bootloader.
+
+## exec
+
+*Path=* is a program with the verbs of RAUC's custom back end. It runs in the
+daemon's sandbox and exits with 0 on success. Its standard error becomes part of
+the error message.
+
+*get-primary*
+	Prints the name of the slot that boots next.
+
+*set-primary* _name_
+	Makes the slot boot next, on trial. *get-state* must then call it good.
+
+*get-state* _name_
+	Prints good or bad.
+
+*set-state* _name_ *good*|*bad*
+	Marks the slot. *get-state* must then agree.
+
+*get-current*
+	Optional. Prints the name of the running slot.
+
+## file
+
+A text file that no bootloader reads, for trying the product out. A missing file
+stands for:
+
+```
+Booted=A
+Active=A
+A=good
+B=bad
+```
+
+An optional *BootId=* replaces the kernel's boot ID, so changing it along with
+*Booted=* plays a reboot.
+
+# SEE ALSO
+
+*update-engine.conf*(5), *update-enginectl*(1), *systemd.special*(7)

@@ -8,7 +8,8 @@ from .images import EXAMPLES, IMAGES, ROOT_MIB, TREE, put
 
 BOOT_MIB, DATA_MIB = 64, 192
 TRIES = 2
-KERNEL_ARGUMENTS = "panic=-1 console=ttyS0 loglevel=4 mitigations=off no_timer_check"
+# With fixed addresses, QEMU translates each library once and not once a process.
+KERNEL_ARGUMENTS = "panic=-1 console=ttyS0 loglevel=4 mitigations=off no_timer_check norandmaps cryptomgr.notests"
 
 
 def replace(text, old, new):

@@ -15,7 +15,15 @@ TREE = IMAGES / "tree"
 PACKAGES = SOURCE / "build-deb"
 GUEST = Path(__file__).with_name("guest")
 EXAMPLES = TREE / "usr/share/update-engine/examples"
-ROOT_MIB = 256
+ROOT_MIB = 160
+# Emulation is slow, so the guest does without what the tests do not need.
+UNUSED_FILES = """usr/share/perl* usr/lib/*/perl* usr/lib/*/libperl* usr/bin/perl* usr/lib/*/gconv usr/lib/udev/hwdb*
+    usr/lib/udev/rules.d/[78]* usr/lib/udev/rules.d/60-[ac-o]* usr/lib/systemd/system-generators/systemd-[cdghirsv]*
+    initrd.img* boot/initrd.img* tmp/*""".split()
+UNUSED_UNITS = """getty.target timers.target e2scrub_reap.service systemd-boot-update.service modprobe@.service
+    systemd-boot-system-token.service dev-hugepages.mount dev-mqueue.mount sys-kernel-debug.mount
+    sys-kernel-tracing.mount systemd-random-seed.service systemd-update-utmp.service
+    systemd-update-utmp-runlevel.service systemd-modules-load.service systemd-sysctl.service""".split()
 MODULES = "vfat nls_ascii nls_cp437 nls_utf8 efivarfs loop dm-verity autofs4".split()
 
 
@@ -24,29 +32,26 @@ def put(path, text):
     path.write_text(text)
 
 
-def keep_only_needed_modules():
+def slim_down():
     folder = next((TREE / "usr/lib/modules").iterdir())
     needed = run("chroot", TREE, "modprobe", "--set-version", folder.name, "--show-depends", "--all", *MODULES).stdout
     for module in folder.rglob("*.ko"):
         if f"/{module.name}" not in needed:
             module.unlink()
     run("chroot", TREE, "depmod", folder.name)
-    # The kernel has NVMe and ext4 built in.
-    for path in [*TREE.glob("initrd.img*"), *TREE.glob("boot/initrd.img*")]:
-        path.unlink()
+    run("rm", "-r", *(path for pattern in UNUSED_FILES for path in TREE.glob(pattern)))
+    run("chroot", TREE, "systemctl", "mask", *UNUSED_UNITS)
 
 
 def make_tree():
     run("cp", "-a", FOLDER / "debian", TREE)
     shutil.copy(next(PACKAGES.glob("update-engine_*.deb")), TREE / "tmp/package.deb")
     run("chroot", TREE, "dpkg", "--install", "/tmp/package.deb")
-    keep_only_needed_modules()
+    slim_down()
 
     for unit in *GUEST.glob("*.service"), EXAMPLES / "health-check.service":
         shutil.copy(unit, TREE / "etc/systemd/system")
         run("chroot", TREE, "systemctl", "enable", unit.name)
-    run("chroot", TREE, "systemctl", "mask", "getty.target", "timers.target", "e2scrub_reap.service",
-        "systemd-boot-update.service", "systemd-boot-system-token.service")
     run("chroot", TREE, "sh", "-ec", "useradd guest; groupadd updaters; useradd --groups updaters operator1")
     for name, folder in ("agent", "usr/local/bin"), ("fstab", "etc"), ("postinst", ""):
         shutil.copy(GUEST / name, TREE / folder)

@@ -29,7 +29,7 @@ def vm(device, request):
 def boot(vm, slot, version):
     """Boots, sees that the slot gets marked good, and returns the status."""
     vm.boot()
-    assert vm.run("systemctl is-system-running --wait || systemctl --failed") == "running"
+    assert vm.run("systemctl is-system-running --wait || journalctl -b -n 60") == "running"
     assert vm.run("systemctl is-active update-engine-mark-good") == "active"
     assert vm.run(". /etc/os-release; echo $IMAGE_VERSION") == str(version)
     assert vm.run("findmnt -no PARTLABEL /") == f"root_{slot.lower()}"

@@ -37,6 +37,17 @@ def test_a_block_device(machine, loop_device):
     assert image.read_bytes() == change.new
 
 
+def test_blocks_past_4_gib_and_patches_that_are_compressed_and_out_of_order(machine):
+    far, first, second = 5 << 18, bsdiff(A, B), bsdiff(A, C)
+    entries = block_package([f"bsdiff {len(first)} {len(second)} {sha1(A)} {sha1(C)} 2,{far + 1},{far + 2} 1 2,0,1",
+                             f"bsdiff 0 {len(first)} {sha1(A)} {sha1(B)} 2,{far},{far + 1} 1 2,0,1"])
+    with open(machine.put(SYSTEM, A), "r+b", buffering=0) as system:
+        system.truncate((far + 2) * BLOCK)
+        machine.updater(entries[SCRIPT].replace("system.patch.dat", "packed"), {**entries, "packed": first + second})
+        system.seek(far * BLOCK)
+        assert system.read() == B + C
+
+
 def test_brotli_and_the_log_lines(machine):
     data = random.Random(1).randbytes(300 * BLOCK)
     system = machine.put(SYSTEM, A * 302)

@@ -9,9 +9,11 @@ import zipfile
 from pathlib import Path
 
 import pytest
+from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption, PrivateFormat
 from support.common import BLOCK, corpus_cases, needs_root, needs_tool, program, run, wait_for
+from support.generator import tool
 from support.recovery import machine_fixture  # noqa: F401
-from support.recovery import BINARY, METADATA, SCRIPT, SYSTEM, CorpusCase, lines, make_zip, sign
+from support.recovery import BINARY, METADATA, SCRIPT, SYSTEM, CorpusCase, lines, make_zip, sign, signer
 
 MARK = {SCRIPT: 'write_value("done", "/mark")'}
 
@@ -248,3 +250,25 @@ def test_the_record_has_the_temperatures(machine):
     run("unshare", "--mount", "sh", "-ec", 'mount --bind "$0" /sys/class; exec "$@"', zone.parents[2],
         program("update-recovery"), "--config", machine.config, machine.package)
     assert machine.record()[-3:] == ["temperature_start: 40000", "temperature_end: 61500", "temperature_max: 61500"]
+
+
+@pytest.fixture
+def ab_entries(machine):
+    """Gives the machine two slots, and returns the entries of an A/B package that fills one with "n"."""
+    machine.configure("[Boot]\nPath=disk/boot\n[Partition root]\nA=disk/root/a\nB=disk/root/b\n")
+    machine.put("a", bytes(4 * BLOCK))
+    machine.put("b", bytes(4 * BLOCK))
+    image, key, payload = (machine.folder / name for name in ("image", "private.pem", "payload"))
+    image.write_bytes(b"n" * 4 * BLOCK)
+    key.write_bytes(signer("trusted")[0].private_bytes(Encoding.PEM, PrivateFormat.PKCS8, NoEncryption()))
+    tool("create", "--new", f"root={image}", "--key", key, "-o", payload)
+    return {METADATA: "ota-type=AB\n", "payload_properties.txt": tool("properties", payload).stdout,
+            "payload.bin": payload.read_bytes()}
+
+
+def test_an_ab_package_goes_to_sideload(machine, ab_entries):
+    machine.refuses({**ab_entries, "payload_properties.txt": "METADATA_SIZE=30\n"}, "METADATA_SIZE is 30")
+    machine.refuses({METADATA: "ota-type=AB\n"}, "has no payload.bin")
+    assert "Installing 70%" in machine.install(ab_entries).stdout
+    assert machine.snapshot() == {machine.path("a"): bytes(4 * BLOCK), machine.path("b"): b"n" * 4 * BLOCK}
+    assert "Active=B" in (machine.disk / "boot").read_text() and machine.record()[1] == "1"

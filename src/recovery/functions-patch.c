@@ -60,7 +60,8 @@ static int parse_image(Call *call, size_t index, size_t min_versions, Image *ret
 static int read_partition(Call *call, const Image *image, size_t size, Buffer *out, Error *error) {
     _cleanup_(device_freep) Device *device = NULL;
 
-    if (call_open_device(call, image->path, DEVICE_READ, &device, error) < 0)
+    /* The run that wrote it may have been killed before its sync. */
+    if (call_open_device(call, image->path, DEVICE_READ, &device, error) < 0 || device_sync(device, error) < 0)
         return -1;
     size = (size_t) MIN(size, device->size);
     return device_read(device, 0, buffer_extend(out, size), size, error);
@@ -135,8 +136,8 @@ static int run_patch_job(Call *call, PatchJob *job, size_t first, Error *error) 
     int found = read_version(call, &job->target, job->wanted, &job->new, error);
 
     if (found > 0) {
-        /* The run that wrote it may have been killed before its sync. */
-        call_updater(call)->needs_sync = true;
+        /* The run that replaced a file may have been killed before it synced the directory. */
+        call_updater(call)->needs_sync |= !job->target.is_partition;
         return call_return_bool(call, true);
     }
     for (size_t i = first; found == 0 && i < call->n_arguments; i++) {

@@ -111,13 +111,14 @@ static int plan_update_binary(Install *i, Error *error) {
     if (why_not) {
         log_info("Running the script with our updater: the package's update-binary %s.", why_not);
         add_owned(&i->argv, executable_sibling("updater"));
-        /* It says on the status pipe all that a user needs. */
-        i->watch.output_level = LOG_DEBUG;
+
     } else {
         i->extracted = xasprintf("%s/update-binary", i->directory);
         if (write_file_atomic(i->extracted, program.data, program.size, 0700, error) < 0)
             return -1;
         strv_add(&i->argv, i->extracted);
+        /* Our own programs say on the status pipe all that a user needs. This one may not. */
+        i->watch.output_level = LOG_INFO;
     }
     strv_add(&i->argv, "3");
     strv_add(&i->argv, STATUS_FD);

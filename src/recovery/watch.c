@@ -65,7 +65,7 @@ static int watch_on_signal(_unused_ sd_event_source *source, const struct signal
 void watch_init(Watch *w, const char *package_path) {
     sigset_t mask;
 
-    *w = (Watch){.file.fd = -1, .output_level = LOG_INFO};
+    *w = (Watch){.file.fd = -1, .output_level = LOG_DEBUG};
     status_reader_init(&w->status);
     install_record_init(&w->record, package_path);
     loop_check(sd_event_new(&w->event));
@@ -119,5 +119,6 @@ int watch_run(Watch *w, char *const *argv, Error *error) {
         return 0;
     if (w->status.last_message)
         error_set(error, ERROR_GENERIC, "%s, after saying \"%s\"", error->message, w->status.last_message);
+    error->advice = "see recovery/last_log in the state directory";
     return -1;
 }

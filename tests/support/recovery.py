@@ -42,7 +42,7 @@ def lines(values):
 
 
 @functools.cache
-def signer(name="trusted"):
+def signer(name):
     """(key, certificate)"""
     key = rsa.generate_private_key(65537, 2048) if name == "rsa" else ec.generate_private_key(ec.SECP256R1())
     subject = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, name)])

@@ -70,10 +70,10 @@ class TestDevice:
 
     def test_install_resumes_after_a_power_cut(self, vm):
         size = (images.IMAGES / "var/payloads/2.bin").stat().st_size
-        vm.run(f"busctl call {OBJECT} ApplyPayload sxxas {SERVER}/2.bin 0 0 1 MAX_BYTES_PER_SECOND={size // 40}")
-        before = vm.wait_for(lambda status: status["metrics"]["bytes_downloaded"] > size / 2)
+        vm.run(f"busctl call {OBJECT} ApplyPayload sxxas {SERVER}/2.bin 0 0 1 MAX_BYTES_PER_SECOND={size // 30}")
+        before = vm.wait_for(lambda status: status["progress"] > 0.6 or status["last_error_code"])
         vm.cut_power()
-        assert before["metrics"]["bytes_downloaded"] < size
+        assert before["status_name"] == "DOWNLOADING" and before["progress"] < 0.95
 
         kept = boot(vm, "A", 1)["metrics"]["bytes_downloaded"]
         vm.run(f"update-enginectl apply {SERVER}/2.bin")

@@ -4,8 +4,10 @@
 #include <errno.h>
 #include <fcntl.h>
 #include <libgen.h>
+#include <linux/magic.h>
 #include <stdio.h>
 #include <sys/stat.h>
+#include <sys/vfs.h>
 #include <unistd.h>
 
 #include "base/text.h"
@@ -85,9 +87,28 @@ int sync_parent_directory(const char *path, Error *error) {
     return 0;
 }
 
+/* On FAT, a renamed file's directory entry gets its cluster and size only when the file itself is synced. */
+static int sync_if_on_fat(const char *path, Error *error) {
+    struct statfs fs;
+
+    if (statfs(path, &fs) < 0 || fs.f_type != MSDOS_SUPER_MAGIC)
+        return 0;
+
+    _cleanup_close_ int fd = open(path, O_RDONLY | O_CLOEXEC);
+    return fd < 0 || fsync(fd) < 0 ? error_errno(error, ERROR_GENERIC, errno, "cannot sync %s", path) : 0;
+}
+
 int rename_durably(const char *from, const char *to, Error *error) {
+    /* Held, so that FAT does not free its clusters while the medium still points to them. */
+    _cleanup_close_ int replaced = open(to, O_PATH | O_NOFOLLOW | O_CLOEXEC);
+
     if (rename(from, to) < 0)
         return error_errno(error, ERROR_GENERIC, errno, "cannot rename %s to %s", from, to);
+    /* The order differs so that, in both cases, the file is whole under one name or the other throughout. */
+    if (replaced >= 0)
+        return sync_parent_directory(to, error) < 0 ? -1 : sync_if_on_fat(to, error);
+    if (sync_if_on_fat(to, error) < 0)
+        return -1;
     return sync_parent_directory(to, error);
 }
 

@@ -33,6 +33,7 @@ def boot(vm, slot, version):
     assert vm.run("systemctl is-active update-engine-mark-good") == "active"
     assert vm.run(". /etc/os-release; echo $IMAGE_VERSION") == str(version)
     assert vm.run("findmnt -no PARTLABEL /") == f"root_{slot.lower()}"
+    vm.run("find /efi -type f -size -9 -exec cat {} + >/dev/null && ! dmesg | grep 'FAT-fs.*error'")
     status = vm.status()
     assert status["booted_slot"] == status["active_slot"] == slot
     return status
@@ -91,7 +92,8 @@ class TestDevice:
 
     def test_failed_health_check_rolls_back(self, vm):
         vm.run(f"update-enginectl apply {SERVER}/3.bin")
-        vm.reboot()
+        # The switch is durable once it is reported.
+        vm.cut_power()
         assert "health-check" in vm.boot_until_it_reboots()
         status = boot(vm, "B", 2)
         assert status["last_result"] == "rolled-back"

@@ -8,6 +8,10 @@ if not is_disabler(recovery)
   pages += ['update-recovery.8', 'updater.8']
 endif
 
+if not is_disabler(generate)
+  pages += 'update-payload.1'
+endif
+
 if scdoc.found()
   foreach page : pages
     custom_target(page, input: page + '.scd', output: page, command: scdoc, feed: true, capture: true,

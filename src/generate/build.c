@@ -1,6 +1,7 @@
 #include "generate/build.h"
 
 #include <stdatomic.h>
+#include <stdio.h>
 
 /* xz is slow to decode, the more so the less it saves. It must save this fraction. */
 #define XZ_GAIN_MIN 32
@@ -25,10 +26,11 @@ bool build_must_write(const Build *b, size_t block) {
     return !extent_overlaps(one, v->tree) && !extent_overlaps(one, v->fec);
 }
 
-int build_run(const Build *b, const char *verb, size_t n, Task task, void *userdata, Error *error) {
-    _cleanup_free_ char *label = xasprintf("%s %s", verb, b->partition->name);
+Label build_label(const Build *b, const char *verb) {
+    Label label;
 
-    return workers_run(b->workers, label, n, task, userdata, error);
+    snprintf(label.s, sizeof(label.s), "%s %s", verb, b->partition->name);
+    return label;
 }
 
 Operation *build_add(const Build *b, OperationType type) {

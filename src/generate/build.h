@@ -2,6 +2,7 @@
 
 /* What the makers of full and delta operations share. */
 
+#include "base/text.h"
 #include "generate/blocks.h"
 #include "generate/compress.h"
 #include "payload/manifest.h"
@@ -38,8 +39,8 @@ void encoding_keep_smaller(Encoding *best, Encoding *other);
 
 /* False for the blocks that the device computes itself. */
 bool build_must_write(const Build *b, size_t block);
-/* Runs a task, under the label "VERB PARTITION". */
-int build_run(const Build *b, const char *verb, size_t n, Task task, void *userdata, Error *error);
+/* "VERB PARTITION", for the progress bar. */
+Label build_label(const Build *b, const char *verb);
 /* The pointer is good until the next call. */
 Operation *build_add(const Build *b, OperationType type);
 /* The data with no reference to a source. */

@@ -5,6 +5,7 @@
 #include "base/log.h"
 #include "generate/build.h"
 #include "generate/draft.h"
+#include "generate/verity-image.h"
 #include "payload/bounds.h"
 
 /* The minor versions that brought each feature. */
@@ -108,17 +109,39 @@ static void build_done(Build *b) {
     blocks_done(&b->new_blocks);
 }
 
+static int prepare_verity(const Creation *c, size_t index, Error *error) {
+    const CreateSpec *spec = c->spec;
+    Partition *p = &c->manifest->partitions[index];
+    Verity *v = &p->verity;
+
+    if (verity_image_prepare(&c->images[index].new_input, &spec->verity, spec->output, c->workers, p,
+                             &spec->partitions[index].root_hash, error) < 0)
+        return -1;
+    /* Android's full payloads carry both as ordinary data, and it knows no other hashes. */
+    if (spec->android && (!p->old_image.present || (!streq(v->algorithm, "sha256") && !streq(v->algorithm, "sha1"))))
+        v->tree = v->fec = (Extent){0};
+    return 0;
+}
+
 static int build_partition(Creation *c, size_t index, Error *error) {
     Partition *p = &c->manifest->partitions[index];
     Images *images = &c->images[index];
-    _cleanup_free_ char *label = xasprintf("Reading %s", p->name);
+
+    if (c->spec->partitions[index].verity && prepare_verity(c, index, error) < 0)
+        return -1;
 
     _cleanup_(build_done)
         Build b = {c->workers, &c->spool, c->spec->android, p, images->new_input, images->old_input, {0}};
-    if (blocks_scan(b.new_input, p->new_image.size, c->workers, label, &b.new_blocks, error) < 0)
+    if (blocks_scan(b.new_input, p->new_image.size, c->workers, build_label(&b, "Reading").s, &b.new_blocks, error) < 0)
         return -1;
     p->new_image.hash = b.new_blocks.hash;
-    return build_full(&b, error);
+    if (!images->old_input)
+        return build_full(&b, error);
+    /* libext2fs reads the files itself. */
+    if (input_expand(images->old_input, c->spec->output, error) < 0 ||
+        input_expand(images->new_input, c->spec->output, error) < 0)
+        return -1;
+    return build_delta(&b, error);
 }
 
 /* Numbers the data as the payload will have it, and returns where it is in the spool. */

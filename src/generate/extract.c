@@ -15,13 +15,12 @@ typedef struct Extraction {
 /* An old image, as a device. */
 typedef struct OldImage {
     Input *input;
-    Output expanded; /* for an Android sparse image */
+
     Device device;
 } OldImage;
 
 static void old_image_done(OldImage *old) {
     input_free(old->input);
-    output_done(&old->expanded);
 }
 
 static int open_old_image(OldImage *old, const Partition *p, const char *folder, const char *near, Error *error) {
@@ -29,15 +28,10 @@ static int open_old_image(OldImage *old, const Partition *p, const char *folder,
         return error_advise(error, ERROR_SOURCE, "name the folder with the old images in --old", "it is a delta");
 
     _cleanup_free_ char *path = xasprintf("%s/%s.img", folder, p->name);
-    if (input_open(path, &old->input, error) < 0)
+    if (input_open(path, &old->input, error) < 0 || input_expand(old->input, near, error) < 0)
         return -1;
     old->device = (Device){.path = old->input->path, .fd = old->input->fd, .direct_fd = -1, .size = old->input->size};
-    if (!old->input->sparse)
-        return 0;
-    if (output_open(&old->expanded, near, error) < 0 ||
-        input_copy(old->input, &old->expanded, old->input->size, error) < 0)
-        return -1;
-    old->device.fd = old->expanded.fd;
+
     return 0;
 }
 
@@ -94,7 +88,7 @@ static int check_image(const Output *out, const Image *image, Error *error) {
 
 static int extract(Extraction *x, const char *old_folder, const char *path, const Workers *workers, Error *error) {
     const Partition *p = x->partition;
-    _cleanup_(old_image_done) OldImage old = {.expanded = OUTPUT_INIT};
+    _cleanup_(old_image_done) OldImage old = {0};
     _cleanup_(output_done) Output out = OUTPUT_INIT;
     _cleanup_free_ char *label = xasprintf("Extracting %s", p->name);
     uint32_t block_size = x->file->manifest->block_size;
@@ -130,7 +124,7 @@ static int source_task(void *userdata, size_t index, Error *error) {
 
 int partition_check_source(const PayloadFile *f, const Partition *p, const char *old_folder, const Workers *workers,
                            Error *error) {
-    _cleanup_(old_image_done) OldImage old = {.expanded = OUTPUT_INIT};
+    _cleanup_(old_image_done) OldImage old = {0};
     _cleanup_free_ char *scratch = xasprintf("%s/update-payload", getenv("TMPDIR") ? getenv("TMPDIR") : "/var/tmp");
     Extraction x = {.partition = p, .context = {.block_size = f->manifest->block_size, .source = &old.device}};
 

@@ -48,5 +48,6 @@ int build_full(const Build *b, Error *error) {
         if (n > 0)
             extents_append(&build_add(b, zeros ? OP_ZERO : OP_REPLACE)->target, block, n);
     }
-    return build_run(b, "Compressing", b->partition->n_operations, encode_task, (void *) b, error);
+    return workers_run(b->workers, build_label(b, "Compressing").s, b->partition->n_operations, encode_task, (void *) b,
+                       error);
 }

@@ -180,3 +180,16 @@ int input_copy(const Input *in, const Output *o, uint64_t size, Error *error) {
             return -1;
     return output_resize(o, size, error);
 }
+
+int input_expand(Input *in, const char *near, Error *error) {
+    _cleanup_(output_done) Output scratch = OUTPUT_INIT;
+
+    if (!in->sparse)
+        return 0;
+    if (output_open(&scratch, near, error) < 0 || input_copy(in, &scratch, in->size, error) < 0)
+        return -1;
+    closep(&in->fd);
+    in->fd = TAKE_FD(scratch.fd);
+    in->sparse = false;
+    return 0;
+}

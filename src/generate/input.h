@@ -21,6 +21,8 @@ typedef struct Input {
 int input_open(const char *path, Input **ret, Error *error);
 /* Reads the first size bytes of an output that is still open. */
 int input_from_output(const Output *o, uint64_t size, Input **ret, Error *error);
+/* Turns an Android sparse image into a plain one, in a scratch file beside the given path. */
+int input_expand(Input *in, const char *near, Error *error);
 void input_free(Input *in);
 DEFINE_CLEANUP(Input *, input_free);
 
@@ -32,6 +34,13 @@ int input_read_extents(const Input *in, const Extents *extents, Buffer *out, Err
 int input_hash(const Input *in, uint64_t size, Digest *ret, Error *error);
 /* Copies the image into an empty output, leaving holes for zeros, and gives that the size. */
 int input_copy(const Input *in, const Output *o, uint64_t size, Error *error);
+
+/* For qsort(). */
+static inline int compare_u64(const void *a, const void *b) {
+    uint64_t x = *(const uint64_t *) a, y = *(const uint64_t *) b;
+
+    return (x > y) - (x < y);
+}
 
 static inline size_t input_blocks(const Input *in) {
     return (size_t) DIV_ROUND_UP(in->size, BLOCK);

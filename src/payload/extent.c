@@ -13,6 +13,11 @@ void extents_append(Extents *list, uint64_t start, uint64_t count) {
         *APPEND(list->items, list->n) = (Extent){start, count};
 }
 
+void extents_done(Extents *list) {
+    free(list->items);
+    *list = (Extents){0};
+}
+
 uint64_t extents_blocks(const Extents *list) {
     uint64_t blocks = 0;
 

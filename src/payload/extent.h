@@ -14,6 +14,7 @@ typedef struct Extents {
 
 /* Extends the last extent where the new one follows it. Only for lists that were built this way. */
 void extents_append(Extents *list, uint64_t start, uint64_t count);
+void extents_done(Extents *list);
 uint64_t extents_blocks(const Extents *list);
 /* One past the highest block. */
 uint64_t extents_end(const Extents *list);

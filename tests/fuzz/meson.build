@@ -6,6 +6,8 @@ fuzz_targets = {
   'imgpatch': recovery,
   'package-signature': recovery,
   'transfer-list': recovery,
+  'bspatch': codec,
+  'puffpatch': codec,
 }
 
 foreach name, libraries : fuzz_targets

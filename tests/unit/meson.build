@@ -1,5 +1,9 @@
 # test-NAME.c and what it links. pytest runs every test-* program that is built here.
 unit_tests = {
+  'bspatch': generate,
+  'decoder': generate,
+  'puff': generate,
+  'verity': payload,
 }
 
 foreach name, libraries : unit_tests

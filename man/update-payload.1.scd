@@ -1,0 +1,192 @@
+update-payload(1)
+
+# NAME
+
+update-payload - make, sign, check and unpack A/B update payloads
+
+# SYNOPSIS
+
+*update-payload create* *--new* _NAME_=_IMAGE_... [*--old* _NAME_=_IMAGE_...] [*--key* _KEY_...] *-o* _PAYLOAD_
+
+*update-payload sign* _PAYLOAD_ *--key* _KEY_... *-o* _OUTPUT_
+
+*update-payload verify* _PAYLOAD_ [*--key* _PUBLIC_...]
+
+*update-payload extract* _PAYLOAD_ [*--old* _FOLDER_] *-o* _FOLDER_
+
+*update-payload info* [*--json*] _PAYLOAD_
+
+*update-payload properties* _PAYLOAD_
+
+# DESCRIPTION
+
+A payload is Android's A/B update format, which *update-engined*(8) installs. *update-payload* needs no daemon,
+no configuration and no privileges. Every command that reads a payload also takes an OTA zip. An output file appears
+only once it is complete. *--help* and *--version* work before and after a command.
+
+# CREATE
+
+Makes a delta for each partition that has an old image, and carries the others whole. The same input gives the same
+bytes, whatever the number of threads, unless a token makes ECDSA signatures. Scratch files are kept beside the output.
+
+An image is a regular file, a block device or an Android sparse image, with any content and any size but 0. If the
+size is no multiple of 4096, the device fills the rest of the last block with zeros.
+
+*--new* _NAME_=_IMAGE_
+	What partition _NAME_ shall hold. Partitions are installed in the order in which they are first named.
+
+*--old* _NAME_=_IMAGE_
+	What it holds in the running slot, bit for bit. Free space of ext2, ext3, ext4 and FAT may differ.
+
+*--key* _KEY_
+	Sign with this key; see *KEYS*. May be repeated. Without it the payload is unsigned.
+
+*-o*, *--output* _FILE_
+	Where to write.
+
+*--compatible* _STRING_
+	The kind of device that the payload is for, to be compared with its *Compatible=*.
+
+*--image-version* _STRING_, *--version*=_STRING_
+	The version that it installs.
+
+*--timestamp* _SECONDS_
+	The build time, since 1970. A device refuses a payload that is older than its running system. The default is
+	*$SOURCE_DATE_EPOCH*, or else 0.
+
+*--partial*
+	The device copies the partitions that the payload leaves out from its running slot.
+
+*--postinstall* _NAME_[=_PATH_]
+	Run this program of the new partition before the slot is switched. The path is relative to the partition's root,
+	and _postinst_ by default.
+
+*--postinstall-optional* _NAME_
+	Go on if that program fails.
+
+*--filesystem* _NAME_=_TYPE_
+	The type to mount the partition with for it.
+
+*--verity* _NAME_
+	Leave the partition's dm-verity hash tree for the device to compute, and print the root hash on standard output,
+	one line for each such partition. If the image has a tree after a *veritysetup*(8) superblock, that tree is checked
+	and left out. Otherwise a tree without a superblock is appended to the image.
+
+*--verity-hash* *sha256*|*sha1*, *--verity-salt* _HEX_|*-*, *--verity-fec* _ROOTS_
+	For an appended tree: the hash (default: sha256), the salt (default: the image's SHA-256), and error correction
+	with 2 to 24 roots after the tree (default: none).
+
+*--android*
+	Write only what Android 14's update_engine reads: xz instead of zstd, BSDF2 instead of compact patches, and in a
+	full payload no ZERO and no verity left to the device. An image is padded with zeros to a multiple of 4096 bytes.
+
+*--zip*
+	Write an OTA zip that holds the payload and its properties. The zip itself is not signed.
+
+*-j*, *--threads* _N_
+	The default is all processors. For a delta, each thread takes about 70 MB.
+
+*-q*, *--quiet*
+	Show no progress.
+
+# SIGN
+
+Checks the payload's hashes, and replaces its signatures with one for each key. The rest of the manifest is kept,
+with the fields that this program does not know.
+
+*--key* _KEY_
+	See *KEYS*. May be repeated.
+
+*--public-key* _FILE_
+	The public key or certificate of a key that is kept offline. May be repeated, and mixed with *--key*.
+
+*--hashes* _FOLDER_
+	Instead of a payload, write _metadata.hash_ and _payload.hash_, each a SHA-256 of 32 bytes, for the offline keys to
+	sign. They hold only for the same keys.
+
+*--metadata-signature* _FILE_, *--payload-signature* _FILE_
+	What the last *--public-key* made of these: PKCS#1 v1.5, or ECDSA in DER. Both are verified.
+
+*-o*, *--output* _FILE_
+	Where to write. A bare payload may replace itself.
+
+*--zip*
+	Write an OTA zip, as is done when the input is one. Other files of the input zip are not taken along.
+
+# VERIFY
+
+Checks that the manifest is consistent and can be applied, that the size is right, and every operation's data.
+
+*--key* _FILE_|_FOLDER_
+	One of these public keys or certificates must have made both signatures. May be repeated. *Without it,
+	signatures are not checked.*
+
+*--properties* _FILE_
+	The payload must match this _payload_properties.txt_. One in an OTA zip is always checked.
+
+*--old* _FOLDER_
+	The blocks that a delta reads must be right in _FOLDER_/_NAME_.img.
+
+# EXTRACT
+
+Writes each partition to _NAME_.img with the code that a device uses, and compares it with the manifest's hash.
+
+*-o*, *--output* _FOLDER_
+	Where to write. It is created.
+
+*--old* _FOLDER_
+	The images that a delta was made from, as _NAME_.img.
+
+*--partition* _NAME_
+	Only this one. May be repeated.
+
+*--key* _FILE_|_FOLDER_
+	First verify the signatures, as *verify* does.
+
+*-j*, *--threads* _N_; *-q*, *--quiet*
+	As for *create*.
+
+# INFO
+
+Shows the manifest, and for each partition and operation type the count, the bytes written and the bytes in the
+payload. It verifies nothing.
+
+*--json* prints one object with *kind* (full or delta), *partial*, *minor_version*, *block_size*, *offset* (in a
+zip), *size*, *metadata_size*, *signatures*, *timestamp*, *compatible*, *version* and *partitions*. A partition has
+*name*, *version*, *old* and *new* (each *size* and *sha256*), *postinstall*, *postinstall_optional*, *filesystem*,
+*verity*, *data_size* and *operations*, which maps each type to its *count*, *data_size* and *target_size*.
+What is absent is null.
+
+# PROPERTIES
+
+Prints FILE_HASH, FILE_SIZE, METADATA_HASH and METADATA_SIZE, as _payload_properties.txt_ has them.
+
+# KEYS
+
+A signing key is RSA from 2048 bits or ECDSA P-256: a PEM or DER file, which may be encrypted, or a *pkcs11:* URI of
+a token whose module is registered with p11-kit. Android takes only RSA keys of 2048 or 4096 bits, and P-256.
+
+# ENVIRONMENT
+
+*UPDATE_PAYLOAD_PIN*
+	The token's PIN or the key file's passphrase. Without it, and without *pin-value* or *pin-source* in the URI, the
+	terminal is asked. A wrong PIN is not tried again.
+
+*SOURCE_DATE_EPOCH*
+	The default for *--timestamp*.
+
+# EXIT STATUS
+
+0 on success, 1 on failure, 2 for a mistake in the arguments.
+
+# EXAMPLE
+
+```
+update-payload create --old root=v1.img --new root=v2.img --key key.pem \\
+	--timestamp "$(date +%s)" -o v1-to-v2.bin
+update-payload verify v1-to-v2.bin --key key.pub
+```
+
+# SEE ALSO
+
+*update-engined*(8), *update-enginectl*(1), *veritysetup*(8)

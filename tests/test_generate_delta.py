@@ -72,6 +72,11 @@ def test_identical_and_unrelated_images(tmp_path):
         assert [op.type for op in g.operations(round_trip(tmp_path, old=True))] == [expected]
 
 
+def test_old_image_without_a_whole_block(tmp_path):
+    write_pair(tmp_path, b"tiny", b"tiny" * 2000)
+    assert not any(op.source for op in g.operations(round_trip(tmp_path, old=True)))
+
+
 def as_zip(data):
     out = io.BytesIO()
     with zipfile.ZipFile(out, "w") as archive:

@@ -36,7 +36,8 @@ def test_default_payload_read_independently(tmp_path):
 
 def test_android_payload_has_plain_xz(tmp_path):
     rng = random.Random(3)
-    calls = b"".join(b"\x48\x89\xdf\xe8" + struct.pack("<i", rng.randrange(8) * 999 - at) for at in range(0, MIB // 8, 8))
+    calls = b"".join(b"\x48\x89\xdf\xe8" + struct.pack("<i", rng.randrange(8) * 999 - at)
+                     for at in range(0, MIB // 8, 8))
     data = calls.ljust(2 * MIB, b"\0") + g.prose(rng, 5000)
     write(tmp_path / "new/root.img", data)
 
@@ -57,7 +58,8 @@ def test_odd_size(size, tmp_path):
 
 @needs_tool("img2simg")
 def test_android_sparse_image(tmp_path):
-    raw = write(tmp_path / "raw.img", g.prose(random.Random(4), 8 * BLOCK) + bytes(MIB) + b"fill" * BLOCK + b"x" * BLOCK)
+    text = g.prose(random.Random(4), 8 * BLOCK)
+    raw = write(tmp_path / "raw.img", text + bytes(MIB) + b"fill" * BLOCK + b"x" * BLOCK)
     for side in "old", "new":
         run("img2simg", raw, write(tmp_path / side / "root.img", b""))
     for old in False, True:
@@ -133,7 +135,8 @@ def test_mistakes_lose_nothing(options, status, words, image, tmp_path):
     write(tmp_path / "empty", b"")
     write(tmp_path / "payload.bin", b"an earlier payload")
     before = {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()}
-    assert words in refused("create", "--new", f"root={image}", "-o", "payload.bin", *options, status=status, cwd=tmp_path)
+    command = ["create", "--new", f"root={image}", "-o", "payload.bin", *options]
+    assert words in refused(*command, status=status, cwd=tmp_path)
     assert {path: path.read_bytes() for path in tmp_path.rglob("*") if path.is_file()} == before
 
 

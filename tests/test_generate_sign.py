@@ -108,8 +108,9 @@ def with_pin(pin, **more):
 
 def test_key_files(keys, payload, tmp_path):
     key, command = keys["ec"], ["sign", payload, "-o", payload, "--key"]
-    locked = write(tmp_path / "locked", key.key.private_bytes(PEM, PKCS8, serialization.BestAvailableEncryption(b"open")))
-    der = write(tmp_path / "key.pk8", key.key.private_bytes(serialization.Encoding.DER, PKCS8, serialization.NoEncryption()))
+    locked, der = tmp_path / "locked", tmp_path / "key.pk8"
+    write(locked, key.key.private_bytes(PEM, PKCS8, serialization.BestAvailableEncryption(b"open")))
+    write(der, key.key.private_bytes(serialization.Encoding.DER, PKCS8, serialization.NoEncryption()))
 
     assert "cannot be decrypted" in refused(*command, locked, **with_pin("wrong"))
     assert "cannot be decrypted" in refused(*command, locked, start_new_session=True)

@@ -12,7 +12,7 @@ pytestmark = needs_tool("veritysetup")
 
 def data_image(path, blocks, seed=1):
     rng = random.Random(seed)
-    return write(path, b"".join(rng.randbytes(16).ljust(BLOCK, b"\0") if i % 5 else bytes(BLOCK) for i in range(blocks)))
+    return write(path, b"".join(rng.randbytes(16 if i % 5 else 0).ljust(BLOCK, b"\0") for i in range(blocks)))
 
 
 def veritysetup_format(*arguments):

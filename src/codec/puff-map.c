@@ -45,7 +45,7 @@ static EncodedSide encode_side(const PuffMap *m) {
     EncodedSide e = {WIRE__PUFF_SIDE__INIT, NEW(Wire__BitRange, 2 * m->n), NEW(Wire__BitRange *, 2 * m->n)};
 
     for (size_t i = 0; i < 2 * m->n; i++) {
-        const Puff *puff = &m->items[i % m->n];
+        const Puff *puff = &m->items[i < m->n ? i : i - m->n];
         Wire__BitRange *range = e.pointers[i] = &e.ranges[i];
 
         wire__bit_range__init(range);

@@ -60,8 +60,8 @@ static int fail_source(Error *error) {
     return error_set(error, ERROR_OPERATION, "the source has no such deflate block as the puffin patch says");
 }
 
-static int load_puff(PuffedSource *s, size_t index, Error *error) {
-    const Puff *puff = &s->map.items[index];
+/* Into s->puff. */
+static int load_puff(PuffedSource *s, const Puff *puff, Error *error) {
     uint64_t size = puff_gap_size(puff->first_bit, puff->end_bit);
     uint64_t bit = puff->first_bit % 8, end_bit = bit + (puff->end_bit - puff->first_bit);
 
@@ -78,9 +78,6 @@ static int load_puff(PuffedSource *s, size_t index, Error *error) {
     if (bit != end_bit || s->puff.size != puff_size(puff))
         return fail_source(error);
 
-    make_room(s, s->puff.size);
-    s->cache[index].data = xmemdup(s->puff.data, s->puff.size);
-    s->cached_size += s->puff.size;
     return 0;
 }
 
@@ -89,8 +86,13 @@ static int read_puff(PuffedSource *s, size_t index, uint64_t offset, uint8_t *da
 
     if (entry->data)
         TAILQ_REMOVE(&s->by_use, entry, by_use);
-    else if (load_puff(s, index, error) < 0)
-        return -1;
+    else {
+        if (load_puff(s, &s->map.items[index], error) < 0)
+            return -1;
+        make_room(s, s->puff.size);
+        entry->data = xmemdup(s->puff.data, s->puff.size);
+        s->cached_size += s->puff.size;
+    }
     TAILQ_INSERT_TAIL(&s->by_use, entry, by_use);
     memcpy(data, entry->data + offset, size);
     return 0;

@@ -41,7 +41,7 @@ static void scanner_done(Scanner *s) {
 static int look_at(Scanner *s, uint64_t offset, Error *error) {
     uint64_t end = MIN(offset + LOOKAHEAD, (uint64_t) s->view->n * BLOCK), first = offset / BLOCK;
 
-    if (offset >= s->start && end <= s->start + s->window.size)
+    if (s->window.data && offset >= s->start && end <= s->start + s->window.size)
         return 0;
     s->start = first * BLOCK;
     buffer_truncate(&s->window, 0);

@@ -82,6 +82,9 @@ void error_prepend(Error *e, ErrorCode code, const char *format, ...) {
     char message[sizeof(e->message)];
     va_list arguments;
 
+    /* Where a cancel happened to strike is no part of its cause. */
+    if (e->code == ERROR_CANCELLED)
+        return;
     va_start(arguments, format);
     vsnprintf(message, sizeof(message), format, arguments);
     va_end(arguments);

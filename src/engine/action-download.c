@@ -133,8 +133,7 @@ static void start_source(DownloadAction *d) {
     d->fetcher = d->peer ? d->peer : p->fetcher;
     d->base = d->peer ? 0 : p->probe.offset;
     fetcher_tap(d->fetcher, download_on_data, d);
-    if (d->action.suspended)
-        fetcher_suspend(d->fetcher, true);
+    fetcher_suspend(d->fetcher, d->action.suspended);
     if (d->offer)
         cache_entry_set_feed(d->offer, d->peer ? FEED_PEER : FEED_ORIGIN);
 

@@ -94,8 +94,8 @@ static void heal_on_ended(void *userdata, const Error *failure) {
     }
 
     Error error = *failure;
-    if (error.code != ERROR_CANCELLED)
-        error_prefix(&error, "the delta does not fit the running slot, and FALLBACK_URL failed");
+
+    error_prefix(&error, "the delta does not fit the running slot, and FALLBACK_URL failed");
     action_complete(h, &error);
 }
 

@@ -60,7 +60,7 @@ static void plan_on_payload(void *userdata, const Error *error) {
     } else if (error || p->action.terminated)
         action_complete(p, error);
     else if (p->next < a->plan->n_payloads) {
-        intake_suspend(&p->intake, false);
+
         intake_start(&p->intake, a, a->plan->payloads[p->next++], plan_on_payload, p);
         intake_suspend(&p->intake, p->action.suspended);
     } else

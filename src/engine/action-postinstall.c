@@ -45,9 +45,7 @@ static int step_release(void *userdata, Error *error) {
 
     mount_done(&p->mount);
     *error = p->error;
-    if (error->code == ERROR_NONE)
-        return 0;
-    return error->code == ERROR_CANCELLED ? -1 : error_prefix(error, "partition %s", p->target->config->name);
+    return error->code == ERROR_NONE ? 0 : error_prefix(error, "partition %s", p->target->config->name);
 }
 
 static void end_step(PostinstallAction *p) {

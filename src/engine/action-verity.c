@@ -24,8 +24,7 @@ static int verity_run(void *userdata, Error *error) {
 
     for (size_t step; (step = v->next++) < v->end;)
         if (verity_step_run(&context, t->partition, step, error) < 0)
-            return error->code == ERROR_CANCELLED ? -1
-                                                  : error_wrap(error, ERROR_VERITY, "partition %s", t->config->name);
+            return error_wrap(error, ERROR_VERITY, "partition %s", t->config->name);
     return 0;
 }
 

@@ -151,6 +151,8 @@ static void attempter_on_finished(void *userdata, const Error *error) {
         if (a->attempt->offers[i])
             cache_entry_drop(a->attempt->offers[i]);
 
+    if (!error)
+        notify(a, true);
     timer_stop(&a->ticker);
     gate_cancel(&a->attempt->gate);
     a->stage = STAGE_DRAINING;

@@ -81,8 +81,7 @@ static void fail(Performer *p, size_t index, const Error *error) {
 }
 
 static int fail_step(const Step *step, Error *error) {
-    if (error->code == ERROR_CANCELLED)
-        return -1;
+
     return error_prefix(error, "partition %s, operation %zu (%s)", step->partition->name,
                         (size_t) (step->operation - step->partition->operations),
                         operation_type_name(step->operation->type));

@@ -13,7 +13,7 @@ CORPUS = Path(os.environ["UPDATE_ENGINE_CORPUS"]).resolve() if os.environ.get("U
 KIB = 1024
 MIB = 1024 * KIB
 BLOCK = 4096
-TIMEOUT = 120
+TIMEOUT = int(os.environ.get("UPDATE_ENGINE_TEST_TIMEOUT", 120))
 
 needs_root = pytest.mark.skipif(os.geteuid() != 0, reason="needs root for loop devices and mounts")
 

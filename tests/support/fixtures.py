@@ -1,10 +1,15 @@
+import contextlib
 import os
 import shutil
+import socket
 import subprocess
+from pathlib import Path
 
 import pytest
 
 from .common import run
+from .device import Device
+from .server import Server
 
 os.environ["PATH"] += ":/usr/sbin:/sbin"
 for variable in list(os.environ):
@@ -68,3 +73,47 @@ def mount(loop_device):
     yield do_mount
     for folder in reversed(folders):
         run("umount", "--lazy", folder)
+
+
+@pytest.fixture
+def new_device(tmp_path, mount):
+    """Makes devices, and stops their daemons before anything is unmounted."""
+    with contextlib.ExitStack() as stack:
+        yield lambda name: stack.enter_context(contextlib.closing(Device(tmp_path / name)))
+
+
+@pytest.fixture
+def device(new_device):
+    return new_device("device")
+
+
+@pytest.fixture
+def new_server():
+    with contextlib.ExitStack() as stack:
+        yield lambda *arguments: stack.enter_context(contextlib.closing(Server(*arguments)))
+
+
+@pytest.fixture
+def server(new_server):
+    return new_server()
+
+
+@pytest.fixture
+def free_port():
+    """Ports that stay reserved: bound and never listened on, which lets a server with SO_REUSEADDR have them."""
+    with contextlib.ExitStack() as stack:
+        def reserve():
+            holder = stack.enter_context(socket.socket())
+            holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+            holder.bind(("127.0.0.1", 0))
+            return holder.getsockname()[1]
+
+        yield reserve
+
+
+@pytest.fixture
+def faked_clock():
+    """The environment in which a program's wall clock starts at a date."""
+    library = next(Path("/usr/lib").glob("*/faketime/libfaketimeMT.so.1"))
+    return lambda date: {"LD_PRELOAD": str(library), "FAKETIME": f"@{date}{'' if ':' in date else ' 12:00:00'}",
+                         "ASAN_OPTIONS": "verify_asan_link_order=0"}

@@ -96,7 +96,8 @@ int notification_show(Notification *n, const Content *c, Error *error) {
 
 void notification_close(Notification *n) {
     if (n->id != 0)
-        sd_bus_call_method(n->bus, SERVER, SERVER_PATH, SERVER, "CloseNotification", NULL, NULL, "u", n->id);
+        sd_bus_call_method_async(n->bus, NULL, SERVER, SERVER_PATH, SERVER, "CloseNotification", NULL, NULL, "u",
+                                 n->id);
     n->id = 0;
 }
 

@@ -1,0 +1,187 @@
+org.updateengine.UpdateEngine1(5)
+
+# NAME
+
+org.updateengine.UpdateEngine1 - the D-Bus interface of update-engined
+
+# DESCRIPTION
+
+The bus name and the interface are org.updateengine.UpdateEngine1, and the object is /org/updateengine/UpdateEngine1.
+
+An _attempt_ is a request that returns once it is accepted, with *Status* no longer idle and the last error cleared, and
+that ends with exactly one *PayloadApplicationComplete*. One runs at a time.
+
+Anyone may read properties, receive signals and bind. Other methods need root, or polkit's consent to the action
+org.updateengine.UpdateEngine1._ACTION_ in the headings below.
+
+# METHODS
+
+## Action apply
+
+*ApplyPayload*(s url, x offset, x size, as headers)
+	An attempt that installs a payload or an OTA zip from http://, https://, file:// or a path. A size of 0 means to the
+	end. A payload that was interrupted resumes, whatever its URL.
+
+*ApplyPayloadFd*(h fd, x offset, x size, as headers)
+	The same from a file or a pipe. A zip cannot come through a pipe.
+
+*ApplyPayloads*(a(sxxas) payloads), *ApplyPayloadsFd*(a(hxxas) payloads)
+	Payloads for different partitions as one update. All are checked before the first write. If all are partial, the
+	partitions that none brings are copied from the running slot.
+
+*VerifyPayloadApplicable*(s path) → b
+	False if a local payload, or its metadata alone, is for another device, is too old or too large, or needs source
+	blocks that the running slot lacks. An error if it cannot be read or trusted.
+
+*CheckPayloadFd*(h fd) → (i code, s message)
+	The same check, answered with an error number and its sentence, or 0.
+
+*AllocateSpaceForPayload*(s path, as headers) → x
+	0, or the total size of the images that do not fit in their partitions. Nothing needs reserving.
+
+## Action control
+
+*Suspend*(), *Resume*(), *Cancel*()
+	Work in every phase. A cancelled attempt ends with 48 and keeps its checkpoint. The switch itself, once begun, goes
+	through.
+
+## Action manage-slots
+
+*ResetStatus*()
+	Makes the running slot boot next, and forgets the update, its checkpoint and the last error.
+
+*SetShouldSwitchSlotOnReboot*(s path)
+	An attempt that reads the installed update back again, runs postinstall unless it has run, and switches. The path
+	names the update's metadata, or is empty for the copy that the daemon kept.
+
+*ResetShouldSwitchSlotOnReboot*()
+	Makes the running slot boot next, and keeps the installed update.
+
+*TriggerPostinstall*(s partition)
+	An attempt that reads the installed update back again and runs one partition's postinstall step.
+
+*CleanupSuccessfulUpdate*()
+	An attempt that ends once the running slot is not on trial: with 0, or with 62 after a rollback.
+
+*MarkBootSuccessful*()
+	Marks the running slot good. It also works during an update.
+
+*MarkBootFailed*(s reason)
+	Gives up the running slot if it is on trial. The caller reboots.
+
+*Rollback*()
+	Makes the other slot boot next, if it still holds the previous version.
+
+## Open to all
+
+*Bind*() → b, *Unbind*() → b
+	A bound peer is sent a *StatusUpdate* at once, and keeps the daemon running until it unbinds or leaves the bus.
+
+# HEADERS
+
+All are optional, and keys may be in any letter case. Unknown ones are logged and ignored. A malformed or repeated one
+is refused.
+
+*FILE_HASH*, *FILE_SIZE*, *METADATA_HASH*, *METADATA_SIZE*
+	As in payload_properties.txt; each is checked if given. Those missing are taken from an OTA zip's own file. Other
+	headers in that file are ignored, because it is not signed.
+
+*AUTHORIZATION*
+	The value of the HTTP header. It goes only to the URL's own scheme, host and port.
+
+*USER_AGENT*, *NETWORK_PROXY*, *MAX_BYTES_PER_SECOND*
+	The last two override the configuration. The rate may end in K or M.
+
+*FALLBACK_URL*
+	The full payload of the same images. Operations of a delta whose source blocks are wrong are rebuilt from the parts
+	of it that cover them.
+
+*POWERWASH*=1
+	Leave the marker described in *update-engined*(8).
+
+*RUN_POST_INSTALL*=0
+	Skip postinstall.
+
+*SWITCH_SLOT_ON_REBOOT*=0
+	Install and verify, and end with 52.
+
+*IF_NEWER*=1
+	End with 53 after the metadata if that version is running, is waiting for its reboot, was rolled back here or is
+	older than the running system. A payload without a version is known by its images. Another version replaces an
+	update that waits for its reboot.
+
+*FORCE*=1
+	Install images that were rolled back here. The last 16 such updates are remembered.
+
+The last five concern the whole update, whichever payload they come with.
+
+# SIGNALS
+
+*StatusUpdate*(i status, d progress)
+	When the status changes, and four times a second while an update runs.
+
+*PayloadApplicationComplete*(i code)
+	After the properties have their final values. The numbers are Android's; docs/errors.md gives cause and cure.
+
+# PROPERTIES
+
+All are read-only, and emit PropertiesChanged.
+
+*Status* i
+	0 idle, 2 reading and checking the metadata, 3 downloading and writing, 4 verifying, 5 postinstall and the switch,
+	6 waiting for a reboot, 11 waiting for a healthy boot.
+
+*Progress* d, *SecondsLeft* x
+	Within the status: from 0 to 1, never backwards; and an estimate, or -1.
+
+*Suspended* b, *Partition* s
+
+*BytesDone* t, *BytesTotal* t
+	Of the payloads while downloading, and of the images while verifying.
+
+*LastErrorCode* i, *LastErrorMessage* s
+	How the last attempt or reboot ended. They survive a restart, except for 53.
+
+*BootedSlot* s, *ActiveSlot* s
+	The slot that is running and the one that boots next: A, B, or empty when unknown. *BootError* s then says why.
+
+*LastResult* s
+	not-attempted, need-reboot, on-trial, successful or rolled-back. *LastResultReason* s says why an update is not
+	running after its reboot. When the bootloader ignored the switch, the result is not-attempted.
+
+*Version* s, *UpdateVersion* s, *PreviousVersion* s
+	Of the running system, of the latest update, and of the system that installed it.
+
+*Slots* a(sss)
+	Each slot's name, state (good, trial, bad or unknown) and version.
+
+*Metrics* a{st}
+	See *update-engined*(8).
+
+# ERRORS
+
+Each name follows org.updateengine.UpdateEngine1.Error, and its message is one sentence with the cause and what to do.
+
+*InvalidArgument*
+	A malformed URL, offset or header.
+
+*Busy*
+	An update is in progress, or the running slot is on trial.
+
+*NeedsReboot*
+	An update or a rollback waits for a reboot.
+
+*NothingToDo*
+	There is no update to act on, or the slot is not on trial.
+
+*RollbackNotPossible*
+	The other slot holds no previous version.
+
+*Failed*
+	Anything else.
+
+A caller without consent gets org.freedesktop.DBus.Error.AccessDenied or InteractiveAuthorizationRequired.
+
+# SEE ALSO
+
+*update-enginectl*(1), *busctl*(1), *gdbus*(1)

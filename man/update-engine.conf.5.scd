@@ -1,0 +1,152 @@
+update-engine.conf(5)
+
+# NAME
+
+update-engine.conf - the update engine's configuration
+
+# SYNOPSIS
+
+_/etc/update-engine/engine.conf_
+
+# DESCRIPTION
+
+Sections of _Key_=_value_ lines, in UTF-8 or UTF-16. Section and key names may be in any letter case. A line that starts
+with # or ; is a comment; a comment after a value is an error, and so is an unknown key. The last of two equal keys
+counts, and an empty value means the default. A relative path starts at the file's folder.
+
+Sizes may end in K, M, G or T (powers of 1024). Times are seconds, or end in ms, s, min, h or d.
+
+```
+[Engine]
+Keys=/etc/update-engine/keys
+Compatible=acme-gateway-2
+
+[Boot]
+Backend=grub
+Path=/boot/grub/grubenv
+
+[Partition root]
+A=/dev/disk/by-partlabel/root_a
+B=/dev/disk/by-partlabel/root_b
+```
+
+# [Engine]
+
+*StateDirectory=*/var/lib/update-engine
+	Must be outside both slots.
+
+*Keys=*/etc/update-engine/keys
+	A file or a folder of public keys, X.509 certificates (PEM or DER) or otacerts.zip. Any one may have signed. RSA from
+	2048 bits and ECDSA P-256 are accepted. A certificate's dates and issuer play no part. Read for each update.
+
+*AllowUnsigned=*no
+	Accept a payload without signatures. One that has them must still match a key, if there are keys.
+
+*Compatible=*
+	When set, a payload must carry the same string.
+
+*Version=*
+	Of the running system. The default is IMAGE_VERSION, else VERSION_ID, from os-release.
+
+*BuildTime=*
+	Of the running system, in seconds since 1970. The default is BUILD_TIMESTAMP from os-release. When it is known, a
+	payload with an earlier timestamp, or none, is refused. A partial update is judged by each partition's version where
+	that is a number.
+
+*AllowDowngrade=*no
+	Accept such payloads.
+
+*OSRelease=*/etc/os-release
+
+*Workers=*
+	Operations applied at once. The default is two more than there are processors, and at most 8.
+
+*MemoryBudget=*24M
+	For data and buffers in flight. An operation that needs more runs alone. For a small device, set *Workers=1* and
+	*MemoryBudget=4M*.
+
+*PostinstallTimeout=*30min
+	For each program. Time spent suspended does not count.
+
+# [Boot]
+
+*Backend=*file, *Path=*, *Booted=*, *Tries=*3
+	See *update-engine-boot*(7).
+
+# [Partition NAME]
+
+*A=*, *B=*
+	Block devices, or regular files, which keep their size. There is one section for each partition that has two slots,
+	including those of Android's dynamic groups. A payload must bring them all, unless it is a partial update.
+
+# [Network]
+
+*CABundle=*
+	Trust these authorities instead of the system's.
+
+*ClientCertificate=*, *ClientKey=*
+	PEM files or pkcs11: URIs.
+
+*Proxy=*
+	The default is the environment's http_proxy and https_proxy. no_proxy is honoured.
+
+*MaxBytesPerSecond=*
+	The default is no limit. It does not apply to LAN peers.
+
+*ConnectTimeout=*30s, *StallTimeout=*30s
+	For connecting, and for a connection that brings no data.
+
+*Retries=*5, *RetryDelay=*1s
+	For failures in a row with no data in between. The delay doubles up to a minute, is jittered, and honours Retry-After
+	up to an hour. After any progress the retry is immediate. Most 4xx answers and bad certificates are not retried.
+
+# [Sharing]
+
+*Enabled=*no
+	Ask peers before the origin, keep a copy of the payload, and serve it to anyone who can reach the port and knows its
+	hash.
+
+*Listen=*0.0.0.0:16725
+	An IPv6 address goes in brackets.
+
+*Peers=*
+	URLs such as http://192.0.2.7:16725, separated by spaces. Repeated lines add up.
+
+*Discover=*no
+	Announce this device and find others by mDNS, through Avahi.
+
+*ShareAuthenticated=*no
+	Also share a payload that was fetched with AUTHORIZATION, a client certificate, or a URL with a user or a query.
+
+*MaxSize=*2G, *MaxAge=*3d, *KeepFree=*256M
+	Bounds of the cache. The oldest payload goes first. One that does not fit is not kept.
+
+*MaxConnections=*16
+	Downloads served at once.
+
+*PeerTimeout=*5s
+	A peer is left when it does not connect, or brings less than 4 KiB, within this time.
+
+# [Poll]
+
+*URL=*, *FullURL=*
+	What *update-enginectl poll* asks for first, and what it falls back to. Either may be left out. {compatible} and
+	{version} stand for those values, escaped, and {bucket} for two digits that follow from the machine ID.
+
+*Headers=*
+	A file of headers, such as AUTHORIZATION.
+
+*Reboot=*never
+	never, now or window.
+
+*RebootWindow=*02:00-04:00
+	In local time. It may span midnight.
+
+# [Recovery]
+
+*Root=*, *Properties=*, *Functions=*
+	See *updater*(8).
+
+# SEE ALSO
+
+*update-engined*(8), *update-enginectl*(1)

@@ -1,0 +1,106 @@
+update-enginectl(1)
+
+# NAME
+
+update-enginectl - control the update engine
+
+# SYNOPSIS
+
+*update-enginectl* [_OPTION_...] [_COMMAND_]
+
+# COMMANDS
+
+*status*
+	Show what the engine is doing, how the last update ended, and both slots. This is the default.
+
+*apply* _URL_|_FILE_...
+	Install payloads or OTA zips, and show the progress. Several make one update, with one switch; each must bring
+	other partitions. *-* is standard input. Interrupting the command leaves the update running.
+
+	Files are opened here and passed to the daemon, unless URLs are among the sources; then the daemon must be able to
+	see them itself.
+
+*verify* _FILE_
+	Tell whether a payload, or its metadata alone, would install, and if not, why. For a delta this reads the running
+	slot.
+
+*poll*
+	Install from the server in *[Poll]* if it has something new, then follow the reboot policy. With *Reboot=window* the
+	command waits for the window. update-engine-poll.timer runs it.
+
+*follow*
+	Show the progress of the running update until it ends. If there is none, report the last one.
+
+*suspend*, *resume*, *cancel*
+	Pause the update, let it go on, or end it. Applying a cancelled payload again resumes it.
+
+*activate* [_METADATA_]
+	Verify the installed update again and boot it next. Nothing is downloaded. Postinstall runs unless it already has.
+
+*deactivate*
+	Boot the running slot next, and keep the installed update for *activate*.
+
+*reset*
+	Boot the running slot next, and forget the update, its checkpoint and the last error.
+
+*postinstall* _PARTITION_
+	Verify the installed update again and run one partition's postinstall step.
+
+*mark-good*
+	Keep the running slot. This must happen on every boot, and a unit does it after boot-complete.target.
+
+*mark-bad* [_REASON_]
+	Give up the running slot if it is on trial. After a reboot the other slot reports the reason.
+
+*cleanup*
+	Wait until the running slot is not on trial. Fails if the update was rolled back.
+
+*rollback*
+	Boot the other slot next, if it still holds the previous version.
+
+*check*
+	Test the configuration, state directory, keys, boot state and partitions, and say how to mend them. It needs no
+	daemon, and changes nothing.
+
+# OPTIONS
+
+*-H*, *--header*=_KEY_=_VALUE_
+	Add a header; *org.updateengine.UpdateEngine1*(5) lists them. Headers go to every source.
+
+*--properties*=_FILE_
+	Add each line of a file, such as payload_properties.txt, as a header. This also keeps a token off the command line.
+
+*--offset*=_BYTES_, *--size*=_BYTES_
+	Where the payload is within its source.
+
+*--fallback*=_URL_, *--if-newer*, *--force*, *--no-switch*
+	Short for the headers FALLBACK_URL, IF_NEWER=1, FORCE=1 and SWITCH_SLOT_ON_REBOOT=0.
+
+*--no-follow*
+	Return as soon as the request is accepted.
+
+*--wait*
+	With *follow*: wait for an update if none is running.
+
+*--json*
+	With *status*: print one object. Its keys are the bus properties in snake case, and *status_name*. *slots* maps A
+	and B to objects with *booted*, *active*, *state* and *version*.
+
+*--config*=_FILE_
+	With *check* and *poll*: the configuration.
+
+*--session*
+	Use the session bus.
+
+*-h*, *--help*, *--version*
+	Show the help or the version.
+
+# EXIT STATUS
+
+0 on success, which includes an update that was not switched to on request (52) or had nothing to do (53). 1 on failure,
+with the error number and its sentence on standard error. 2 for a usage error. 3 when *mark-bad* finds the slot not on
+trial.
+
+# SEE ALSO
+
+*update-engined*(8), *update-engine.conf*(5), *update_engine_client*(1)

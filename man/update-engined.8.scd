@@ -1,0 +1,118 @@
+update-engined(8)
+
+# NAME
+
+update-engined - install A/B system updates
+
+# SYNOPSIS
+
+*update-engined* [*--config*=_FILE_] [*--session*] [*--exit-idle*=_TIME_]
+
+# DESCRIPTION
+
+The daemon streams a signed payload into the slot that is not running, reads it back, runs its postinstall step and
+tells the bootloader to try it. After the reboot it records whether the new slot was kept or rolled back. It takes
+its orders over D-Bus; see *update-enginectl*(1) and *org.updateengine.UpdateEngine1*(5).
+
+On SIGTERM or SIGINT it saves a checkpoint and exits. It reads its configuration once, at the start.
+
+# OPTIONS
+
+*--config*=_FILE_
+	The configuration. The default is $UPDATE_ENGINE_CONFIG, else _/etc/update-engine/engine.conf_.
+
+*--session*
+	Serve on the session bus instead of the system bus.
+
+*--exit-idle*=_TIME_
+	Exit after this long with no call, no update, no bound client and nothing to share. Meant for bus activation.
+
+*-h*, *--help*, *--version*
+	Show the help or the version.
+
+# POSTINSTALL
+
+A payload may name a program in each partition. After verification the partition is mounted read-only, through a
+read-only loop device and in a private mount namespace. The program runs as the daemon's user, with the mount as its
+working directory and the running system as its root. Its arguments are the target slot's number (A is 0) and 3.
+
+Lines of the form *global_progress* _FRACTION_ on descriptor 3 move the progress figure, in which each partition
+counts by its size. The first 1000 lines of its output go to the log.
+
+Exit status 3 ends the update with error 19, 4 with error 43, and any other failure with error 5, unless the step is
+optional. A partition that cannot be mounted is error 63 either way. When the program ends, times out
+(*PostinstallTimeout=*) or is cancelled, all its descendants are killed. It may run more than once for one update.
+
+Its environment has PATH, the proxy variables, and:
+
+*UPDATE_ENGINE_SLOT*
+	A or B.
+
+*UPDATE_ENGINE_PARTITION*, *UPDATE_ENGINE_DEVICE*
+	The partition's name and its path in the target slot.
+
+*UPDATE_ENGINE_VERSION*
+	The payload's version, or empty.
+
+# FILES
+
+These are in *StateDirectory=*, which both slots must share.
+
+_state_
+	The record of the latest update and its checkpoint: a version line, _key_=_value_ lines, and their SHA-256. It is
+	replaced atomically. Unknown keys are kept, so older and newer daemons can share it. If it is corrupt, the daemon
+	starts afresh; if it cannot be written, updates go on but do not resume.
+
+_powerwash_
+	Written just before the switch of an update that had *POWERWASH=1*. It holds *Slot=A* or *Slot=B*. The engine wipes
+	nothing: a unit of yours should wipe the user's data when it finds the file while that slot is running, and then
+	remove the file. The engine removes it when the switch fails, is undone or is rolled back.
+
+_metadata-N.bin_
+	The signed metadata of the installed update, for activating it later.
+
+_cache/_
+	Payloads on offer to the LAN.
+
+_lock_
+	Keeps the daemon and *update_engine_sideload*(8) from updating at the same time.
+
+# JOURNAL
+
+Under systemd the daemon logs to the journal, and elsewhere as plain lines on standard error.
+$UPDATE_ENGINE_LOG_LEVEL may be error, warning, info or debug. No password, token or URL query is logged.
+
+|[ *MESSAGE_ID*
+:[ *Event*
+|  6f0c3d1b7a5e4c58a1f29b84d03e7c61
+:  An attempt begins to write.
+|  b3a91e6c52d7470f8c4e15a7f96d2083
+:  An attempt has ended.
+|  2d84f7a0c19b4e36b57a60e3c8f1d492
+:  The new slot was marked good.
+|  e15b68c94f0a4d27935cd2b7a4e086f3
+:  The update was rolled back, or the bootloader ignored it.
+|  97c2a45e0b834f19ae6d3f58b12c70d4
+:  A server's TLS certificate has changed.
+
+The first four have the fields UPDATE_ERROR_CODE, UPDATE_VERSION, UPDATE_PREVIOUS_VERSION, and each metric in capitals,
+such as UPDATE_ATTEMPTS. The metrics cover the latest update, over all its attempts and reboots:
+
+*attempts*
+	Those that passed the pre-flight checks.
+
+*reboots*, *abnormal_ends*
+	Reboots between the first write and the switch; attempts cut off by a crash or a loss of power.
+
+*bytes_downloaded*, *bytes_from_peers*
+	From the payload's own source, and from the LAN.
+
+*plan_usec*, *download_usec*, *verify_usec*, *finalize_usec*
+	Time in each phase.
+
+*time_to_reboot_usec*
+	From the switch until the daemon first ran in the new slot, by the wall clock.
+
+# SEE ALSO
+
+*update-engine.conf*(5), *update-engine-boot*(7), *update-payload*(1)

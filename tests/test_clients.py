@@ -1,0 +1,110 @@
+"""update-enginectl and update_engine_client."""
+import os
+import pty
+import re
+import subprocess
+
+import pytest
+from support.common import MIB, TIMEOUT, program, run, wait_for
+from support.payloads import Payload, full, key, noise
+
+PAYLOAD = Payload(full("root", noise(MIB)), version='2.0 "beta"')
+PROGRAMS = ["update-engined", "update-enginectl", "update_engine_client", "update_engine_sideload", "update-engine-notify"]
+
+
+@pytest.fixture
+def android(device):
+    return lambda *flags, **options: run(program("update_engine_client"), "--session", *flags, env=device.env, **options)
+
+
+@pytest.mark.parametrize("name", PROGRAMS)
+def test_help_version_and_usage_errors(name):
+    assert run(program(name), "--help").stdout.startswith(f"Usage: {name}")
+    assert re.fullmatch(rf"{name} [\d.]+\n", run(program(name), "--version").stdout)
+    for wrong in "--nonsense", "nonsense":
+        assert run(program(name), wrong, check=False).returncode == 2
+
+
+def test_apply_and_status(device):
+    device.set("Engine", Version="1.0").fit(PAYLOAD)
+    device.start()
+    output = device.ctl("apply", device.save(PAYLOAD).name, cwd=device.folder).stdout
+    assert "Downloading 100%" in output and "\r" not in output and output.endswith("Reboot to finish.\n")
+
+    status = device.status()
+    assert (status["status"], status["last_result"], status["previous_version"]) == (6, "need-reboot", "1.0")
+    assert status["slots"] == {"A": {"booted": True, "active": False, "state": "good", "version": "1.0"},
+                               "B": {"booted": False, "active": True, "state": "trial", "version": '2.0 "beta"'}}
+    assert status["metrics"]["bytes_downloaded"] == len(PAYLOAD.data)
+    assert re.search(r"A +good +yes +- +1.0\nB +trial +- +yes +2.0", device.ctl().stdout)
+    assert "Reboot to finish" in device.ctl("follow").stdout
+
+
+def test_a_terminal_gets_a_bar_with_rate_and_time_left(device, spawn):
+    path = device.save(device.fit(PAYLOAD))
+    device.start()
+    ours, theirs = pty.openpty()
+    process = spawn(program("update-enginectl"), "apply", path, "-H", "MAX_BYTES_PER_SECOND=100K", stdout=theirs,
+                    env=device.env | {"TERM": "xterm"})
+    screen = b""
+    while not re.search(rb"\rDownloading +\[#+-+\] +\d+% .*KiB/s, \d+ s left", screen):
+        screen += os.read(ours, 4096)
+    device.ctl("cancel")
+    assert process.wait(TIMEOUT) == 1
+    os.close(ours)
+    os.close(theirs)
+
+
+def test_suspend_resume_and_a_daemon_that_dies(device, server, spawn):
+    url = server.publish(device.fit(PAYLOAD))
+    server.hang_at(MIB // 2)
+    device.start()
+    device.ctl("apply", "--no-follow", url)
+    device.ctl("suspend")
+    assert device.status()["suspended"] is True
+    device.ctl("resume")
+    follower = spawn(program("update-enginectl"), "follow", env=device.env, stdout=subprocess.PIPE, stderr=subprocess.PIPE)
+    assert follower.stdout.readline().startswith(b"Downloading")
+    device.kill()
+    assert b"went away" in follower.communicate(timeout=TIMEOUT)[1] and follower.returncode == 1
+    assert "not on the bus" in device.ctl("status", check=False).stderr
+
+
+def test_android_flags(device, android, server):
+    path = device.save(device.fit(PAYLOAD))
+    device.start()
+    headers = "--headers=" + "\r\n".join([*PAYLOAD.properties(), "SWITCH_SLOT_ON_REBOOT=0"])
+    assert "is applicable" in android("--verify", f"--metadata={path}").stdout
+    assert "Successfully" in android("--allocate", f"--metadata={path}", headers).stdout
+    failure = android("--update", "--follow", f"--payload=file://{path}", "--offset=1", check=False)
+    assert failure.returncode == 1 and "kDownloadInvalidMetadataMagicString (21)" in failure.stdout
+
+    output = android("--update", "--follow", f"--payload={path}", f"--size={len(PAYLOAD.data)}", headers).stdout
+    assert "UPDATE_STATUS_DOWNLOADING (3), 1)" in output and "kUpdatedButNotActive (52)" in output
+    android("--switch_slot=true", f"--metadata={path}", "--follow")
+    device.assert_installed(PAYLOAD)
+    android("--switch_slot=false")
+    device.assert_not_switched()
+    android("--reset_status")
+    assert "kSuccess (0)" in android("--merge").stdout
+
+    server.hang_at(0)
+    android("--update", f"--payload={server.publish(PAYLOAD)}")
+    for flag, suspended in ("--suspend", True), ("--resume", False):
+        android(flag)
+        assert device.client["Suspended"] == suspended
+    android("--cancel")
+    wait_for(lambda: device.client["LastErrorCode"] == 48)
+
+
+def test_check_says_what_to_mend(device):
+    device.partition()
+    output = device.ctl("check").stdout
+    assert key().fingerprint in output and "FAIL" not in output and "warn  No bootloader reads" in output
+
+    device.slots["root"][1].unlink()
+    (device.keys / "trusted.pem").unlink()
+    device.set_boot(Active="C")
+    result = device.ctl("check", check=False)
+    failures = [line for line in result.stdout.splitlines() if line.startswith("FAIL")]
+    assert result.returncode == 1 and len(failures) == 3 and all("; " in line for line in failures)

@@ -1,0 +1,123 @@
+"""The postinstall step, on real mounts."""
+import os
+from pathlib import Path
+
+import pytest
+from support.bus import FINALIZING, BusError
+from support.common import MIB, needs_root, run, wait_for
+from support.payloads import REPLACE_ZSTD, Payload, ext4, full, noise
+
+pytestmark = needs_root
+
+
+def step(device, script, name="root", size="2M", **options):
+    image = ext4(device.folder, {"postinst": f"#!/bin/sh\nout={device.folder}/out\n{script}\n"}, size)
+    return full(name, image, 256, [REPLACE_ZSTD], **{"postinstall": ""} | options)
+
+
+def output(device):
+    path = device.folder / "out"
+    return path.read_text().splitlines() if path.exists() else []
+
+
+def process_state(pid):
+    try:
+        return Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()[0]
+    except (FileNotFoundError, ProcessLookupError):
+        return None
+
+
+def assert_nothing_left(device):
+    wait_for(lambda: not run("losetup", "--associated", device.slots["root"][1]).stdout, "the loop device to go")
+    assert str(device.folder) not in Path("/proc/self/mounts").read_text()
+
+
+@pytest.mark.parametrize("block_device", [False, True])
+def test_the_program_runs_from_the_unaltered_partition(device, loop_device, block_device):
+    part = step(device, 'echo "$1 $2 $UPDATE_ENGINE_SLOT $https_proxy" >$out; touch x 2>>$out; ls /proc/$$/fd | xargs >>$out\n'
+                f"grep -c {device.state} /proc/{os.getpid()}/mounts >>$out; printf 'hello\\033[2J\\n'", size="16M")
+    # A journal that asks to be replayed.
+    run("debugfs", "-w", "-R", "feature needs_recovery", image := device.save(part.image, "dirty.img"))
+    payload = device.fit(Payload(full("root", image.read_bytes(), 256, [REPLACE_ZSTD], postinstall="postinst")))
+    if block_device:
+        device.slots["root"][1] = loop_device(device.slots["root"][1])
+    result = device.sideload(payload, "NETWORK_PROXY=http://127.0.0.1:9")
+    assert result.code == 0 and "postinstall root: hello?[2J" in result.stderr
+    lines = output(device)
+    assert lines[0] == "1 3 B http://127.0.0.1:9" and "Read-only" in lines[1] and lines[3] == "0"
+    assert not {"5", "6", "7", "8", "9"} & set(lines[2].split()), "the engine's descriptors stay its own"
+    device.assert_installed(payload)
+    assert_nothing_left(device)
+
+
+@pytest.mark.parametrize("script, code", [("exit 3", 19), ("exit 4", 43), ("echo oops; exit 1", 5), ("kill -9 $$", 5)])
+def test_exit_codes_and_optional_steps(device, script, code):
+    result = device.sideload(device.fit(Payload(step(device, script))), "POWERWASH=1")
+    assert result.code == code and ("oops" in result.stdout) == ("oops" in script)
+    device.assert_not_switched()
+    assert not (device.state / "powerwash").exists()
+    assert device.sideload(Payload(step(device, script, optional=True))).code == 0
+
+
+def test_programs_that_cannot_run(device):
+    image = ext4(device.folder, {"out": ["/bin/true"], "up": ["../" * 20 + "bin"], "in": ["bin/ok"], "bin/ok": "#!/bin/sh\n"})
+    device.partition("root", len(image))
+    for options, code, words in [({"postinstall": "out"}, 5, "leaves"), ({"postinstall": "up/true"}, 5, "leaves"),
+                                 ({"postinstall": "absent"}, 5, "No such file"),
+                                 ({"postinstall": "in", "filesystem": "squashfs"}, 63, "squashfs")]:
+        result = device.sideload(Payload(full("root", image, **options)))
+        assert result.code == code and words in result.stderr
+    assert device.sideload(Payload(full("root", noise(MIB), postinstall=""))).code == 63
+    assert_nothing_left(device)
+    assert device.sideload(Payload(full("root", image, postinstall="in", filesystem="ext4"))).code == 0
+
+
+def test_progress_is_weighted_over_partitions(device):
+    def reporting(name, size):
+        os.mkfifo(device.folder / name)
+        return step(device, f"printf 'noise\\nglobal_progress 0.5\\nglobal_progress nan\\n' >&3; cat {device.folder}/{name}", name, size)
+
+    client = device.begin(device.fit(Payload(reporting("boot", "2M"), reporting("root", "6M"))))
+    for name, progress in ("boot", 0.125), ("root", 0.625):
+        wait_for(lambda: [client[key] for key in ("Status", "Partition", "Progress")] == [FINALIZING, name, progress])
+        (device.folder / name).write_text("")
+    assert client.completion() == 0
+
+
+@pytest.mark.parametrize("end", ["cancel", "timeout", "exit", "crash"])
+def test_every_descendant_is_stopped_and_killed(device, end):
+    script = "(setsid sleep 1000 & echo $! >>$out); echo $$ >>$out; " + ("exit 0" if end == "exit" else "exec sleep 1000")
+    device.set("Engine", PostinstallTimeout="3s" if end == "timeout" else "1h")
+    client = device.begin(device.fit(Payload(step(device, script))))
+    pids = wait_for(lambda: len(output(device)) == 2 and output(device))
+    if end in ("cancel", "crash"):
+        for member, state in ("Suspend", "T"), ("Resume", "S"), ("Suspend", "T"):
+            client.call(member)
+            wait_for(lambda: [process_state(pid) for pid in pids] == [state, state])
+        client.call("Cancel") if end == "cancel" else device.kill()
+    if end != "crash":
+        assert client.completion() == {"cancel": 48, "timeout": 5, "exit": 0}[end]
+        assert end != "timeout" or "timed out" in client["LastErrorMessage"]
+    wait_for(lambda: not any(map(process_state, pids)))
+    assert_nothing_left(device)
+
+
+def test_a_flood_of_output_is_bounded(device):
+    result = device.sideload(device.fit(Payload(step(device, "yes | head -c 3000000; head -c 3000000 /dev/zero >&3"))))
+    assert result.code == 0 and len(result.stderr) < 100_000
+
+
+def test_postinstall_can_be_skipped_and_triggered_and_runs_once_for_activate(device):
+    payload = device.fit(Payload(step(device, "echo ran >>$out"), full("data", noise(MIB))))
+    assert device.apply(payload, "RUN_POST_INSTALL=0", "SWITCH_SLOT_ON_REBOOT=0") == 52
+    assert output(device) == []
+    assert "no postinstall step" in device.ctl("postinstall", "data", check=False).stderr
+    device.ctl("postinstall", "root")
+    device.assert_not_switched()
+    for _ in range(2):
+        device.ctl("activate")
+        device.ctl("deactivate")
+    assert output(device) == ["ran", "ran"]
+    device.ctl("reset")
+    with pytest.raises(BusError, match="NothingToDo"):
+        device.client.call("TriggerPostinstall", "s", "root")

@@ -70,7 +70,7 @@ B=/dev/disk/by-partlabel/root_b
 
 # [Boot]
 
-*Backend=*file, *Path=*, *Booted=*, *Tries=*3
+*Backend=*file, *Path=*, *Booted=*, *Tries=*3, *Names=*, *Timeout=*30s
 	See *update-engine-boot*(7).
 
 # [Partition NAME]

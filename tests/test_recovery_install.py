@@ -13,7 +13,8 @@ from cryptography.hazmat.primitives.serialization import Encoding, NoEncryption,
 from support.common import BLOCK, corpus_cases, needs_root, needs_tool, program, run, wait_for
 from support.generator import tool
 from support.recovery import machine_fixture  # noqa: F401
-from support.recovery import BINARY, METADATA, SCRIPT, SYSTEM, CorpusCase, lines, make_zip, sign, signer
+from support.recovery import (BINARY, METADATA, SCRIPT, SYSTEM, CorpusCase, lines, make_zip, sign, signer,
+                              without_leak_check)
 
 MARK = {SCRIPT: 'write_value("done", "/mark")'}
 
@@ -29,9 +30,9 @@ def flip(data, offset):
 @pytest.mark.parametrize("folder", corpus_cases("recovery"))
 def test_corpus(machine, folder):
     case = CorpusCase(machine, folder)
-    machine.refuses(flip(case.zip, len(case.zip) // 2), "matches no trusted key")
+    machine.refuses(flip(case.zip, len(case.zip) // 2), "matches no trusted key", env=without_leak_check())
     machine.set_properties({**case.facts["props"], "ro.product.device": "other", "ro.build.product": "other"})
-    machine.refuses(case.zip, "but this is other")
+    machine.refuses(case.zip, "but this is other", env=without_leak_check())
     machine.set_properties(case.facts["props"])
 
     if (folder / "old").exists():
@@ -42,8 +43,8 @@ def test_corpus(machine, folder):
         machine.refuses(case.zip, "E100")
         machine.put(SYSTEM, old)
 
-    for _ in range(2):
-        assert "Installing 100%" in machine.install(case.zip).stdout
+    for environment in os.environ, without_leak_check():
+        assert "Installing 100%" in machine.install(case.zip, env=environment).stdout
         case.assert_installed()
         assert machine.record()[1] == "1" and not (machine.state / "stash").exists()
 

@@ -114,9 +114,9 @@ class Machine:
             self.package.write_bytes(sign(make_zip(package)) if isinstance(package, dict) else package)
         return run(program("update-recovery"), "--config", self.config, self.package, **options)
 
-    def refuses(self, package, message):
+    def refuses(self, package, message, **options):
         before = self.snapshot()
-        result = self.install(package, check=False)
+        result = self.install(package, check=False, **options)
         assert result.returncode == 1 and message in result.stderr, result.stdout + result.stderr
         assert self.snapshot() == before
         assert self.record()[1] == "0"

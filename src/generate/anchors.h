@@ -23,7 +23,7 @@ typedef struct AnchorIndex {
     const Deflates *deflates;
     unsigned spacing_log; /* of the mean distance between anchors */
     uint64_t gear[256];
-    Anchor *entries;   /* by bucket, then by unit */
+    Anchor *entries;   /* by bucket */
     uint32_t *buckets; /* where each starts */
     unsigned bucket_bits;
 } AnchorIndex;

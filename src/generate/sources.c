@@ -57,7 +57,9 @@ static bool resembles_old_puff(const AnchorIndex *index, const uint8_t *puff, si
     anchors_collect(index, puff, size, &anchors);
     for (size_t i = 0; i < anchors.n; i++) {
         size_t n = anchor_index_find(index, anchors.items[i].key, units);
-        found += n > 0 && units[n - 1] >= index->view->n;
+        while (n > 0 && units[n - 1] < index->view->n)
+            n--;
+        found += n > 0;
     }
     return found > 0 && found * 100 >= anchors.n * PUFF_FOUND_PERCENT_MIN;
 }

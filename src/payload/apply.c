@@ -32,6 +32,7 @@ typedef struct Writer {
     const Extent *extent;
     uint64_t within; /* bytes of *extent that are written */
     uint64_t left;   /* bytes that may still be added */
+    void *allocation;
     uint8_t *buffer;
     size_t size, capacity;
 } Writer;
@@ -140,19 +141,15 @@ static size_t writer_capacity(const Operation *op, uint32_t block_size) {
 
 static Writer writer_make(const ApplyContext *c, const Operation *op) {
     size_t capacity = writer_capacity(op, c->block_size);
+    void *allocation;
+    uint8_t *buffer = xmalloc_aligned_within(capacity, &allocation);
 
-    return (Writer){{writer_write},
-                    c,
-                    op->target.items,
-                    0,
-                    extents_blocks(&op->target) * c->block_size,
-                    xmalloc_aligned(capacity),
-                    0,
-                    capacity};
+    return (Writer){{writer_write}, c, op->target.items, 0, extents_blocks(&op->target) * c->block_size, allocation,
+                    buffer,         0, capacity};
 }
 
 static void writer_done(Writer *w) {
-    free(w->buffer);
+    free(w->allocation);
 }
 
 static int compare_source(const Operation *op, Digest actual, Error *error) {

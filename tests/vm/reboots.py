@@ -118,7 +118,7 @@ class TestDevice:
             veritysetup format --root-hash-file /tmp/hash $slot /var/tree >/dev/null
             veritysetup open --root-hash-file /tmp/hash $slot verified /var/tree
             mount -o ro /dev/mapper/verified /mnt
-            for folder in dev proc sys var run; do mount --rbind /$folder /mnt/$folder; done
+            for folder in dev proc sys var run efi; do mount --rbind /$folder /mnt/$folder; done
             mount --bind /dev/null /mnt/proc/cmdline
             chroot /mnt update-enginectl check || true""")
         assert "slot A is running" in output

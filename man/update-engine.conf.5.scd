@@ -145,7 +145,7 @@ B=/dev/disk/by-partlabel/root_b
 # [Recovery]
 
 *Root=*, *Properties=*, *Functions=*
-	See *updater*(8).
+	See *update-recovery*(8).
 
 # SEE ALSO
 

@@ -74,6 +74,9 @@ _metadata-N.bin_
 _cache/_
 	Payloads on offer to the LAN.
 
+_faulty-delta_
+	Makes *update-enginectl poll* go straight to the full payload until that has ended.
+
 _lock_
 	Keeps the daemon and *update_engine_sideload*(8) from updating at the same time.
 

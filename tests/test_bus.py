@@ -190,7 +190,8 @@ def test_without_polkit_only_root_changes_anything(device):
     for (kind, name), (_, arguments) in members((SOURCE / "dbus" / f"{NAME}.xml").read_text()).items():
         types = [a["type"] for a in arguments if a.get("direction") == "in"]
         if kind == "method" and name not in ("Bind", "Unbind") and "h" not in types:
-            result = busctl(device, "call", name, "".join(types), *sum((blank[t] for t in types), []), check=False, **NOBODY)
+            result = busctl(device, "call", name, "".join(types), *sum((blank[t] for t in types), []), check=False,
+                            **NOBODY)
             assert "Access denied" in result.stderr, name
 
 

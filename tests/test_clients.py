@@ -9,12 +9,14 @@ from support.common import MIB, TIMEOUT, program, run, wait_for
 from support.payloads import Payload, full, key, noise
 
 PAYLOAD = Payload(full("root", noise(MIB)), version='2.0 "beta"')
-PROGRAMS = ["update-engined", "update-enginectl", "update_engine_client", "update_engine_sideload", "update-engine-notify"]
+PROGRAMS = ["update-engined", "update-enginectl", "update_engine_client", "update_engine_sideload",
+            "update-engine-notify"]
 
 
 @pytest.fixture
 def android(device):
-    return lambda *flags, **options: run(program("update_engine_client"), "--session", *flags, env=device.env, **options)
+    return lambda *flags, **options: run(program("update_engine_client"), "--session", *flags, env=device.env,
+                                         **options)
 
 
 @pytest.mark.parametrize("name", PROGRAMS)
@@ -63,7 +65,8 @@ def test_suspend_resume_and_a_daemon_that_dies(device, server, spawn):
     device.ctl("suspend")
     assert device.status()["suspended"] is True
     device.ctl("resume")
-    follower = spawn(program("update-enginectl"), "follow", env=device.env, stdout=subprocess.PIPE, stderr=subprocess.PIPE)
+    follower = spawn(program("update-enginectl"), "follow", env=device.env, stdout=subprocess.PIPE,
+                     stderr=subprocess.PIPE)
     assert follower.stdout.readline().startswith(b"Downloading")
     device.kill()
     assert b"went away" in follower.communicate(timeout=TIMEOUT)[1] and follower.returncode == 1

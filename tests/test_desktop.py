@@ -111,7 +111,8 @@ def test_dunst_shows_it(device, server, spawn, notify):
     with open(reader) as numbers:
         os.close(writer)
         display = ":" + numbers.readline().strip()
-    dunst = spawn("stdbuf", "-oL", "dunst", "-print", stdout=subprocess.PIPE, text=True, env=device.env | {"DISPLAY": display})
+    dunst = spawn("stdbuf", "-oL", "dunst", "-print", stdout=subprocess.PIPE, text=True,
+                  env=device.env | {"DISPLAY": display})
     run("gdbus", "wait", "--session", SERVER, env=device.env)
     listening(notify())
     server.hang_at(MIB // 2)

@@ -22,7 +22,8 @@ def test_nothing_leaks(device, server):
     requests = [
         (0, [server.publish(whole)]),
         (0, [device.save(Payload(delta("root", old, flipped(old, 1))), "delta")]),
-        (0, [device.save(Payload(delta("root", flipped(old, 1), image)), "misfit"), f"FALLBACK_URL={server.base}/payload.bin"]),
+        (0, [device.save(Payload(delta("root", flipped(old, 1), image)), "misfit"),
+             f"FALLBACK_URL={server.base}/payload.bin"]),
         (9, [server.base + "/missing"]),
         (26, [device.save(Payload(full("root", old), keys=[key("stranger")]), "stranger")]),
         (29, [server.publish(Payload(full("root", old)).flip(-9999), "/altered")]),

@@ -88,7 +88,8 @@ def test_offset_and_size(device, server, how):
         with path.open("rb") as file:
             device.start().begin("ApplyPayloadFd", "hxxas", file, 777, len(payload.data), payload.properties())
     else:
-        url = {"path": path, "url": f"file://{path}", "escaped": path.as_uri(), "http": server.publish(path.read_bytes())}
+        url = {"path": path, "url": f"file://{path}", "escaped": path.as_uri(),
+               "http": server.publish(path.read_bytes())}
         device.begin(url[how], *payload.properties(), offset=777, size=len(payload.data))
     assert device.client.completion() == 0
     device.assert_installed(payload)
@@ -117,7 +118,8 @@ def ota_zip(payload, properties=None, zip64=False, method=zipfile.ZIP_STORED):
         archive.comment = b"signed PK\5\6" + bytes(40)
         archive.writestr("META-INF/com/android/metadata", "ota-type=AB\n")
         archive.writestr("payload.bin", payload.data, method)
-        archive.writestr("payload_properties.txt", "\r\n".join(properties or payload.properties()), zipfile.ZIP_DEFLATED)
+        archive.writestr("payload_properties.txt", "\r\n".join(properties or payload.properties()),
+                         zipfile.ZIP_DEFLATED)
     assert (b"PK\6\6" in out.getvalue()[-200:]) == zip64
     return out.getvalue()
 
@@ -136,7 +138,8 @@ def test_ota_zip(device, server, zip64, remote):
 
 def test_zips_that_cannot_be_streamed(device):
     payload = device.fit(Payload(full("root", IMAGE)))
-    for data, words in (ota_zip(payload, method=zipfile.ZIP_DEFLATED), "compressed"), (ota_zip(payload)[:-99], "cut short"):
+    for data, words in [(ota_zip(payload, method=zipfile.ZIP_DEFLATED), "compressed"),
+                        (ota_zip(payload)[:-99], "cut short")]:
         result = device.sideload(data)
         assert result.code == 21 and words in result.stderr
     device.assert_untouched()

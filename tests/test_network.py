@@ -233,7 +233,8 @@ def test_nginx_with_a_client_certificate(device, tmp_path, ca, spawn, free_port,
         (tmp_path / "tokens").mkdir()
         device.env["SOFTHSM2_CONF"] = str(tmp_path / "softhsm.conf")
         run("softhsm2-util", "--init-token", "--free", "--label=device", "--pin=4711", "--so-pin=1234", env=device.env)
-        run("softhsm2-util", "--import", private, "--token=device", "--label=tls", "--id=01", "--pin=4711", env=device.env)
+        run("softhsm2-util", "--import", private, "--token=device", "--label=tls", "--id=01", "--pin=4711",
+            env=device.env)
         private = "pkcs11:token=device;object=tls;type=private?pin-value=4711"
     result = device.set("Network", ClientCertificate=certificate, ClientKey=private).sideload(url)
     assert result.code == 0, result.stderr

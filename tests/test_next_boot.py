@@ -126,3 +126,20 @@ def test_each_back_end_commits_and_rolls_back(device, name):
     wait_for(lambda: client["LastResult"] == "rolled-back")
     client.call("MarkBootSuccessful")
     assert client["BootedSlot"] == "B" and loader.candidates() == {"B"}
+
+
+def test_a_state_that_cannot_be_saved_still_knows_what_was_rolled_back(device, installed):
+    device.reboot(Booted="A", Active="A", B="bad")
+    device.stop()
+    (device.state / "state.new").mkdir()
+    assert [device.sideload(source).code for source in (b"junk", V2, V2)] == [21, 62, 62]
+
+
+def test_a_mark_good_that_repairs_the_boot_state_also_commits(device):
+    loader = BOOTLOADERS["grub"](device.disk / "loader")
+    device.boot_section = loader.config(booted="A")
+    assert device.sideload(device.fit(V2)).code == 0
+    device.boot_section = loader.config(booted=loader.boot())
+    loader.path.write_bytes(b"")
+    device.start().call("MarkBootSuccessful")
+    assert device.client["LastResult"] == "successful"

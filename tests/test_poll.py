@@ -5,7 +5,7 @@ import pytest
 from jeepney import HeaderFields, new_method_return
 from support.bus import Client
 from support.common import KIB, TIMEOUT, program
-from support.payloads import Payload, delta, full, noise
+from support.payloads import Payload, delta, flipped, full, noise
 
 OLD, NEW = noise(256 * KIB, 2), noise(256 * KIB, 3)
 OPTIONS = {"version": "2", "compatible": "acme gw/2", "timestamp": 200}
@@ -16,7 +16,8 @@ FOLDER = "/acme%20gw%2F2"
 @pytest.fixture
 def polling(device, server):
     device.partition("root", len(NEW), OLD).set("Engine", Compatible=OPTIONS["compatible"], Version="1+a?b")
-    device.set("Poll", URL=server.base + "/{compatible}/from-{version}.bin", FullURL=server.base + "/{compatible}/full.bin")
+    device.set("Poll", URL=server.base + "/{compatible}/from-{version}.bin",
+               FullURL=server.base + "/{compatible}/full.bin")
     server.publish(FULL, FOLDER + "/full.bin")
     return device
 
@@ -92,3 +93,15 @@ def test_reboot_policy(polling, spawn, faked_clock, policy, clock, reboots):
         assert poll.wait(TIMEOUT) == 0
     logind.has_daemon()
     assert not logind.calls
+
+
+def test_a_faulty_delta_does_not_keep_the_full_payload_from_resuming(polling, server):
+    server.publish(flipped(DELTA.data, len(DELTA.metadata) + 99), FOLDER + "/from-1%2Ba%3Fb.bin")
+    server.hook = lambda r: "full" in r.path and setattr(r, "cut_at", len(FULL.metadata) + len(NEW) // 2)
+    polling.start()
+    assert polling.ctl("poll", check=False).returncode == 1
+    server.recover()
+    server.requests.clear()
+    polling.ctl("poll")
+    polling.assert_installed(FULL)
+    assert server.sent() == len(FULL.data) - len(NEW) // 2 and not (polling.state / "faulty-delta").exists()

@@ -34,7 +34,8 @@ def assert_nothing_left(device):
 
 @pytest.mark.parametrize("block_device", [False, True])
 def test_the_program_runs_from_the_unaltered_partition(device, loop_device, block_device):
-    part = step(device, 'echo "$1 $2 $UPDATE_ENGINE_SLOT $https_proxy" >$out; touch x 2>>$out; ls /proc/$$/fd | xargs >>$out\n'
+    part = step(device, 'echo "$1 $2 $UPDATE_ENGINE_SLOT $https_proxy" >$out; touch x 2>>$out\n'
+                'ls /proc/$$/fd | xargs >>$out\n'
                 f"grep -c {device.state} /proc/{os.getpid()}/mounts >>$out; printf 'hello\\033[2J\\n'", size="16M")
     # A journal that asks to be replayed.
     run("debugfs", "-w", "-R", "feature needs_recovery", image := device.save(part.image, "dirty.img"))
@@ -60,7 +61,8 @@ def test_exit_codes_and_optional_steps(device, script, code):
 
 
 def test_programs_that_cannot_run(device):
-    image = ext4(device.folder, {"out": ["/bin/true"], "up": ["../" * 20 + "bin"], "in": ["bin/ok"], "bin/ok": "#!/bin/sh\n"})
+    image = ext4(device.folder,
+                 {"out": ["/bin/true"], "up": ["../" * 20 + "bin"], "in": ["bin/ok"], "bin/ok": "#!/bin/sh\n"})
     device.partition("root", len(image))
     for options, code, words in [({"postinstall": "out"}, 5, "leaves"), ({"postinstall": "up/true"}, 5, "leaves"),
                                  ({"postinstall": "absent"}, 5, "No such file"),
@@ -75,7 +77,8 @@ def test_programs_that_cannot_run(device):
 def test_progress_is_weighted_over_partitions(device):
     def reporting(name, size):
         os.mkfifo(device.folder / name)
-        return step(device, f"printf 'noise\\nglobal_progress 0.5\\nglobal_progress nan\\n' >&3; cat {device.folder}/{name}", name, size)
+        lines = "noise\nglobal_progress 0.5\nglobal_progress nan"
+        return step(device, f"echo '{lines}' >&3; cat {device.folder}/{name}", name, size)
 
     client = device.begin(device.fit(Payload(reporting("boot", "2M"), reporting("root", "6M"))))
     for name, progress in ("boot", 0.125), ("root", 0.625):
@@ -86,7 +89,7 @@ def test_progress_is_weighted_over_partitions(device):
 
 @pytest.mark.parametrize("end", ["cancel", "timeout", "exit", "crash"])
 def test_every_descendant_is_stopped_and_killed(device, end):
-    script = "(setsid sleep 1000 & echo $! >>$out); echo $$ >>$out; " + ("exit 0" if end == "exit" else "exec sleep 1000")
+    script = "(setsid sleep 1000 & echo $! >>$out); echo $$ >>$out" + "; exec sleep 1000" * (end != "exit")
     device.set("Engine", PostinstallTimeout="3s" if end == "timeout" else "1h")
     client = device.begin(device.fit(Payload(step(device, script))))
     pids = wait_for(lambda: len(output(device)) == 2 and output(device))
@@ -121,3 +124,12 @@ def test_postinstall_can_be_skipped_and_triggered_and_runs_once_for_activate(dev
     device.ctl("reset")
     with pytest.raises(BusError, match="NothingToDo"):
         device.client.call("TriggerPostinstall", "s", "root")
+
+
+def test_the_slot_stays_claimed_without_a_lock_file(device):
+    (device.state / "lock").mkdir(parents=True)
+    client = device.begin(payload := device.fit(Payload(step(device, "echo >$out; exec sleep 1000"))))
+    wait_for(lambda: output(device))
+    assert device.sideload(payload).code == 65
+    client.call("Cancel")
+    assert client.completion() == 48 and device.sideload(payload, "RUN_POST_INSTALL=0").code == 0

@@ -111,12 +111,14 @@ BEFORE_ANY_WRITE = {
 AFTER_WRITING = {
     "altered-data": (29, "operation 2", lambda: good().flip(len(good().metadata) + 32 * BLOCK)),
     "undecodable": (28, "xz data is corrupt", lambda: with_op(type=p.REPLACE_XZ)),
-    "too-much-output": (28, "more bytes", lambda: with_op(type=p.REPLACE_ZSTD, data=zstandard.compress(bytes(64 * MIB)))),
+    "too-much-output": (28, "more bytes",
+                        lambda: with_op(type=p.REPLACE_ZSTD, data=zstandard.compress(bytes(64 * MIB)))),
     "too-little-output": (28, "fewer", lambda: with_op(data=bytes(BLOCK))),
     "xz-dictionary": (28, "limit", lambda: with_op(type=p.REPLACE_XZ, data=xz_with_dictionary(96 * MIB))),
     "zstd-window": (28, "limit", lambda: with_op(type=p.REPLACE_ZSTD, data=zstd_with_window(27))),
     "source": (20, "blocks 16-31", lambda: Payload(delta("root", p.flipped(OLD, 70000), p.flipped(IMAGE, 70000)))),
-    "source-without-hashes": (20, "root", lambda: Payload(delta("root", p.flipped(OLD, -9), IMAGE, hashed=False), minor=2)),
+    "source-without-hashes": (20, "root",
+                              lambda: Payload(delta("root", p.flipped(OLD, -9), IMAGE, hashed=False), minor=2)),
     "file-hash": (10, "FILE_HASH", lambda: given(good(), FILE_HASH=WRONG_HASH)),
     "file-hash-before-signature": (10, "FILE_HASH", lambda: given(good(final_keys=[]), FILE_HASH=WRONG_HASH)),
     "no-payload-signature": (17, "no payload signature", lambda: good(final_keys=[])),
@@ -167,7 +169,8 @@ def test_forms_of_trusted_keys(device, form):
 
 def test_weak_missing_and_private_keys_are_not_trusted(device):
     payload = device.fit(good(keys=[key("weak", 1024)]))
-    for text, words in (key("weak", 1024).public_pem, "1024-bit"), (key().private_pem, "private key"), (b"", "no public"):
+    for text, words in [(key("weak", 1024).public_pem, "1024-bit"), (key().private_pem, "private key"),
+                        (b"", "no public")]:
         (device.keys / "trusted.pem").write_bytes(text)
         result = device.sideload(payload)
         assert result.code == 24 and words in result.stderr
@@ -242,6 +245,7 @@ def test_untidy_properties_and_configuration(device, encoding):
     (["Bearer secret"], "no '='"),
     (["AUTHORIZATION=secret\r\nX-Evil: 1"], "AUTHORIZATION holds a line break"),
     (["FALLBACK_URL=ftp://127.0.0.1/secret"], "'ftp'"),
+    (['FALLBACK_URL="http://127.0.0.1/?secret"'], "malformed"),
 ])
 def test_bad_headers_are_refused_up_front(device, server, headers, words):
     with pytest.raises(BusError, match="InvalidArgument") as refusal:
@@ -251,7 +255,8 @@ def test_bad_headers_are_refused_up_front(device, server, headers, words):
 
 
 @pytest.mark.parametrize("line, words", [
-    ("AlowUnsigned=yes", "unknown key AlowUnsigned"), ("[Engines]", "unknown section"), ("Workers=many", "whole number"),
+    ("AlowUnsigned=yes", "unknown key AlowUnsigned"), ("[Engines]", "unknown section"),
+    ("Workers=many", "whole number"),
     ("MemoryBudget=1K", "too small"), ("Compatible=x # mine", "comment"), ("[Partition ../x]", "not a partition name"),
 ])
 def test_bad_configuration_names_the_line(device, line, words):

@@ -43,7 +43,8 @@ def test_only_the_metadata_and_the_rest_are_fetched(device, server, halfway, how
     device.assert_not_switched()
     assert finish(device, server, halfway) == MIB // 2
     metrics = device.client["Metrics"]
-    assert (metrics["attempts"], metrics["abnormal_ends"], metrics["reboots"]) == (2, how in ("kill", "reboot"), how == "reboot")
+    assert (metrics["attempts"], metrics["abnormal_ends"], metrics["reboots"]) == (2, how in ("kill", "reboot"),
+                                                                                   how == "reboot")
     assert metrics["bytes_downloaded"] == len(PAYLOAD.data) + len(PAYLOAD.metadata) and metrics["download_usec"] > 0
 
 
@@ -81,7 +82,8 @@ def test_a_target_that_was_changed_meanwhile(device, server, halfway):
     assert finish(device, server, halfway) == MIB
 
 
-@pytest.mark.parametrize("damage", [lambda text: b"", lambda text: text[:-9], lambda text: text.replace(b"next=8", b"next=9")])
+@pytest.mark.parametrize("damage",
+                         [lambda text: b"", lambda text: text[:-9], lambda text: text.replace(b"next=8", b"next=9")])
 def test_a_corrupt_state_starts_afresh(device, server, halfway, damage):
     device.kill()
     (device.state / "state").write_bytes(damage((device.state / "state").read_bytes()))
@@ -122,7 +124,8 @@ def test_the_second_of_a_daemon_and_a_sideload_is_refused(device, server, halfwa
         device.begin(PAYLOAD)
 
 
-@pytest.mark.parametrize("call, nth, code", [("write", 9, errno.EIO), ("write", 1, errno.ENOSPC), ("sync", 1, errno.EIO)])
+@pytest.mark.parametrize("call, nth, code",
+                         [("write", 9, errno.EIO), ("write", 1, errno.ENOSPC), ("sync", 1, errno.EIO)])
 def test_a_write_or_sync_fails_once(device, call, nth, code):
     device.fit(PAYLOAD)
     recorder = Recorder(device.disk, fail=Failure(call, nth, code, "*/root_b"))
@@ -198,7 +201,8 @@ def test_targets_that_are_refused(device):
 
 @needs_root
 def test_block_devices(device, server, loop_device, mount):
-    payload = device.fit(Payload(Part("root", noise(MIB) + bytes(MIB), full("", noise(MIB)).ops + [Op(ZERO, [(256, 256)])])))
+    payload = device.fit(Payload(Part("root", noise(MIB) + bytes(MIB),
+                                      full("", noise(MIB)).ops + [Op(ZERO, [(256, 256)])])))
     a, b = device.slots["root"]
     for slot_b, words in (loop_device(b, "--read-only"), "Read-only"), (loop_device(a), "the same device"):
         device.slots["root"] = [a, slot_b]

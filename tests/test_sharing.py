@@ -96,7 +96,8 @@ def test_stopping_with_a_peer_waiting_keeps_the_verified_part(sharer, server):
 
 @pytest.mark.parametrize("payload, code", [(Payload(full("root", noise(MIB)), keys=[key("stranger")]), 26),
                                            (Payload(full("root", noise(MIB))).flip(MIB // 2), 29),
-                                           (Payload(full("root", noise(MIB)), keys=[]), 0)], ids=["key", "data", "unsigned"])
+                                           (Payload(full("root", noise(MIB)), keys=[]), 0)],
+                         ids=["key", "data", "unsigned"])
 def test_what_does_not_verify_is_not_offered(sharer, payload, code):
     device = sharer().set("Engine", AllowUnsigned="yes")
     assert device.apply(payload) == code
@@ -204,8 +205,9 @@ def test_peers_are_found_by_mdns(new_device, new_server):
             # Before Avahi, which it must wait for.
             device.start(prefix=lan.enter(i))
             config = device.save(AVAHI.format(name=f"device{i}").encode(), "avahi.conf")
-            script = f"mount -t tmpfs tmpfs /run && exec avahi-daemon --no-drop-root --no-chroot --no-rlimits -f {config}"
-            avahi = stack.enter_context(subprocess.Popen([*lan.enter(i), "unshare", "--mount", "sh", "-c", script], env=device.env))
+            script = f"mount -t tmpfs - /run && exec avahi-daemon --no-drop-root --no-chroot --no-rlimits -f {config}"
+            avahi = stack.enter_context(subprocess.Popen([*lan.enter(i), "unshare", "--mount", "sh", "-c", script],
+                                                         env=device.env))
             stack.callback(avahi.terminate)
         wait_for(lambda: f"Found the peer http://{lan.address(1)}:16725" in devices[1].log(), "mDNS")
         for device in devices:

@@ -71,8 +71,12 @@ static void child_on_output(void *userdata, char *line) {
 static void child_on_status(void *userdata, char *line) {
     PostinstallAction *p = userdata;
     const char *number = startswith(text_strip(line), "global_progress ");
-    char *end = NULL;
-    double value = number ? strtod(number, &end) : NAN;
+    char *end;
+
+    if (!number)
+        return;
+
+    double value = strtod(number, &end);
 
     if (!isnan(value) && *end == 0)
         p->fraction = MAX(0, MIN(value, 1));

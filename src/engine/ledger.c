@@ -39,17 +39,22 @@ static int lock_byte(const Ledger *l, int command, short type, off_t byte) {
     return fcntl(l->lock_fd, command, &lock) < 0 ? -1 : lock.l_type;
 }
 
-/* Without a lock file, the exclusive hold on the target still keeps two updates apart. */
+/* Where no lock file can be made, the first partition stands in for it. That allows only read locks, which is
+ * enough for claims, and transactions have no state file to guard. */
 static void open_lock(Ledger *l) {
     _cleanup_free_ char *path = ledger_path(l->config, "lock");
     Error ignored;
 
+    closep(&l->lock_fd);
     make_directories(l->config->state_directory, 0755, &ignored);
     l->lock_fd = open(path, O_RDWR | O_CREAT | O_NOFOLLOW | O_CLOEXEC, 0600);
+    l->has_lock_file = l->lock_fd >= 0;
+    if (!l->has_lock_file && l->config->n_partitions > 0)
+        l->lock_fd = open(l->config->partitions[0].path[0], O_RDONLY | O_NONBLOCK | O_CLOEXEC);
 }
 
 static bool claimed_elsewhere(const Ledger *l) {
-    return lock_byte(l, F_OFD_GETLK, F_WRLCK, LOCK_CLAIM) == F_WRLCK;
+    return lock_byte(l, F_OFD_GETLK, F_WRLCK, LOCK_CLAIM) == F_RDLCK;
 }
 
 bool ledger_is_claimed(const Ledger *l) {
@@ -57,10 +62,16 @@ bool ledger_is_claimed(const Ledger *l) {
 }
 
 int ledger_claim(Ledger *l, Error *error) {
-    if (l->claimed || (lock_byte(l, F_OFD_SETLK, F_WRLCK, LOCK_CLAIM) < 0 && (errno == EAGAIN || errno == EACCES)))
-        return error_set(error, ERROR_BUSY, "another update is in progress%s", l->claimed ? "" : " in another process");
-    l->claimed = true;
-    return 0;
+    if (l->claimed)
+        return error_set(error, ERROR_BUSY, "another update is in progress");
+
+    /* Locking before looking: of two that race, at least one sees the other. */
+    lock_byte(l, F_OFD_SETLK, F_RDLCK, LOCK_CLAIM);
+    l->claimed = !claimed_elsewhere(l);
+    if (l->claimed)
+        return 0;
+    ledger_release(l);
+    return error_set(error, ERROR_BUSY, "another update is in progress in another process");
 }
 
 void ledger_release(Ledger *l) {
@@ -80,35 +91,45 @@ static void load(Ledger *l) {
     _cleanup_(buffer_done) Buffer data = {0};
     Error error;
 
+    /* A read that fails says nothing about the file, so what we knew still counts. */
+    int r = read_file(path, STATE_SIZE_MAX, &data, &error);
+    if (r < 0 && error.errnum != ENOENT && error.errnum != 0) {
+        log_warning("%s.", error.message);
+        return;
+    }
     state_done(&l->state);
-    if ((read_file(path, STATE_SIZE_MAX, &data, &error) < 0 ||
-         state_parse(data.data, data.size, &l->state, &error) < 0) &&
-        error.errnum != ENOENT) {
-        log_warning("Starting afresh, because the state in %s is corrupt or unreadable: %s.", path, error.message);
+    if ((r < 0 || state_parse(data.data, data.size, &l->state, &error) < 0) && error.errnum != ENOENT) {
+        log_warning("Starting afresh, because the state in %s is corrupt: %s.", path, error.message);
         l->state.changed = true;
     }
 }
 
-void ledger_save(Ledger *l) {
+static void save(Ledger *l) {
     _cleanup_free_ char *path = ledger_path(l->config, "state");
     _cleanup_(buffer_done) Buffer data = {0};
     Error error;
 
     if (!l->state.changed)
         return;
-    l->state.changed = false;
     state_format(&l->state, &data);
 
     bool failed = write_file_atomic(path, data.data, data.size, 0644, &error) < 0;
-    if (failed && !l->unsaved) {
+    if (failed && !l->unsaved)
         log_warning("Resume is off: %s.", error.message);
-        /* A state that is out of date would mislead the next start. A full disk still lets it go. */
-        remove_durably(path, &error);
-    }
-    l->unsaved = failed;
+    l->unsaved = l->state.changed = failed;
 }
 
-static void read_boot(Ledger *l) {
+void ledger_save(Ledger *l) {
+    _cleanup_free_ char *path = ledger_path(l->config, "state");
+    Error ignored;
+
+    save(l);
+    /* An outdated record would make the next start misread the slots. Removing it may also make the room. */
+    if (l->unsaved && remove_durably(path, &ignored) == 0)
+        save(l);
+}
+
+void ledger_read_boot(Ledger *l) {
     if (boot_read(l->config, &l->boot, &l->boot_error) < 0)
         error_prefix(&l->boot_error, "the boot state is unknown");
     else if (l->boot.booted == SLOT_NONE)
@@ -122,21 +143,21 @@ static int entry_run(void *userdata, Error *error) {
     Entry *e = userdata;
     Ledger *l = e->ledger;
 
-    if (l->lock_fd < 0)
+    if (!l->has_lock_file && !l->claimed)
         open_lock(l);
     lock_byte(l, F_OFD_SETLKW, F_WRLCK, LOCK_TRANSACTION);
     if (!l->unsaved)
         load(l);
     if (e->summary) {
-        read_boot(l);
+        ledger_read_boot(l);
         slots_reconcile(l);
     }
 
     int r = e->run ? e->run(l, e->userdata, error) : 0;
-    ledger_save(l);
+    save(l);
     if (e->summary) {
         if (e->run)
-            read_boot(l);
+            ledger_read_boot(l);
         slots_summarise(l, e->summary);
     }
     lock_byte(l, F_OFD_SETLK, F_UNLCK, LOCK_TRANSACTION);

@@ -38,7 +38,7 @@ typedef struct Ledger {
     BootState boot;
     Error boot_error; /* its code is ERROR_NONE while the boot state is known */
     int lock_fd;
-    bool claimed;
+    bool has_lock_file, claimed;
     bool unsaved; /* the state could not be written, so the copy in memory counts */
 
     /* The loop's. */
@@ -63,7 +63,8 @@ void ledger_submit_light(Ledger *l, Transaction run, JobDone done, void *userdat
 
 /* Within a transaction. */
 
-/* Makes the state durable now. If it cannot, it warns, and the update goes on without it. */
+void ledger_read_boot(Ledger *l);
+/* Makes the state durable before a change to the slots. If it cannot, it warns, and the update goes on without it. */
 void ledger_save(Ledger *l);
 /* Only one process at a time may change the inactive slot. The claim lasts until it is released. */
 int ledger_claim(Ledger *l, Error *error);

@@ -138,15 +138,7 @@ static int begin_install(Ledger *l, Plan *plan, Error *error) {
     _cleanup_(state_done) State earlier = {0};
     _cleanup_(state_done) State progress = {0};
 
-    if (check_wanted(l, plan, error) < 0)
-        return -1;
-    if (slots_phase(l) == PHASE_SWITCHED) {
-        slots_set_phase(l, PHASE_SWITCHING);
-        ledger_save(l);
-    }
-    if (boot_mark_bad(l->config, plan->target_slot, error) < 0)
-        return error_prefix(error, "cannot mark slot %s unbootable", slot_name(plan->target_slot));
-    if (powerwash_withdraw(l->config, error) < 0)
+    if (check_wanted(l, plan, error) < 0 || slots_disable_other(l, error) < 0)
         return -1;
 
     if (state_is(&l->state, UPDATE, "slot", slot_name(plan->target_slot)))

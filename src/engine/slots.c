@@ -111,6 +111,15 @@ static void report_not_running(Ledger *l, Phase phase, const Error *error) {
     metrics_log(&l->state, LOG_ERR, MESSAGE_ROLLED_BACK, error->code, sentence);
 }
 
+/* A slot that has only run out of tries can come back as a last resort. */
+static void retire_other_slot(Ledger *l) {
+    Error error;
+
+    if (boot_mark_bad(l->config, !l->boot.booted, &error) < 0)
+        log_warning("Cannot mark the failed slot bad: %s.", error.message);
+    ledger_read_boot(l);
+}
+
 static void note_rollback(Ledger *l, Phase phase) {
     _cleanup_free_ char *what = describe_update(l);
     const char *reason = state_get(&l->state, "rollback", "reason");
@@ -130,13 +139,8 @@ static void note_rollback(Ledger *l, Phase phase) {
     state_remove_group(&l->state, "rollback");
     withdraw_powerwash_or_warn(l);
 
-    /* A slot that has only run out of tries can come back as a last resort. */
-    if (!proven && boot_mark_bad(l->config, update_slot(l), &error) < 0)
-        log_warning("Cannot mark the failed slot bad: %s.", error.message);
-    else if (!proven) {
-        l->boot.slots[update_slot(l)] = SLOT_BAD;
-        l->boot.active = l->boot.booted;
-    }
+    if (!proven)
+        retire_other_slot(l);
 }
 
 static void note_ignored(Ledger *l) {
@@ -178,7 +182,9 @@ static void reconcile_switch(Ledger *l, Phase phase, bool rebooted) {
     else if (rebooted && (phase != PHASE_SWITCHING || other_is_next(l)))
         note_rollback(l, phase);
     else {
-        /* The switch was never made, or something else undid it. */
+        /* The switch was never made, or something else undid it. If a power cut hid it, the update gets another try. */
+        if (rebooted)
+            retire_other_slot(l);
         withdraw_powerwash_or_warn(l);
         slots_set_phase(l, PHASE_STAGED);
     }
@@ -257,6 +263,10 @@ int slots_mark_good(Ledger *l, _unused_ void *userdata, Error *error) {
     /* Not ledger_check_boot() first: this is also what repairs a damaged boot state. */
     if (boot_mark_good(l->config, error) < 0)
         return -1;
+    if (l->boot_error.code != ERROR_NONE) {
+        ledger_read_boot(l);
+        slots_reconcile(l);
+    }
     if (slots_phase(l) == PHASE_TRIAL && !slots_rollback_is_pending(l)) {
         _cleanup_free_ char *what = describe_update(l);
         _cleanup_free_ char *message = xasprintf("Marked %s good.", what);
@@ -316,6 +326,18 @@ int slots_rollback(Ledger *l, _unused_ void *userdata, Error *error) {
     return go_back(l, "a rollback was requested", false, error);
 }
 
+int slots_disable_other(Ledger *l, Error *error) {
+    /* So that a power cut in between is not taken for a rollback. */
+    if (slots_phase(l) == PHASE_SWITCHED || slots_phase(l) == PHASE_IGNORED) {
+        slots_set_phase(l, PHASE_SWITCHING);
+        state_set(&l->state, UPDATE, "verdict", NULL);
+        ledger_save(l);
+    }
+    if (boot_mark_bad(l->config, !l->boot.booted, error) < 0)
+        return error_prefix(error, "cannot mark slot %s unbootable", slot_name(!l->boot.booted));
+    return powerwash_withdraw(l->config, error);
+}
+
 int slots_unswitch(Ledger *l, _unused_ void *userdata, Error *error) {
     Phase phase = slots_phase(l);
 
@@ -326,13 +348,7 @@ int slots_unswitch(Ledger *l, _unused_ void *userdata, Error *error) {
             return -1;
         state_remove_group(&l->state, "rollback");
     } else if (slots_need_reboot(l) || phase == PHASE_IGNORED) {
-        /* So that a power cut in between is not taken for a rollback. */
-        if (phase == PHASE_SWITCHED || phase == PHASE_IGNORED) {
-            slots_set_phase(l, PHASE_SWITCHING);
-            state_set(&l->state, UPDATE, "verdict", NULL);
-            ledger_save(l);
-        }
-        if (boot_mark_bad(l->config, !l->boot.booted, error) < 0 || powerwash_withdraw(l->config, error) < 0)
+        if (slots_disable_other(l, error) < 0)
             return -1;
         if (slots_phase(l) == PHASE_SWITCHING)
             slots_set_phase(l, PHASE_STAGED);

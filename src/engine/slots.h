@@ -38,6 +38,8 @@ void slots_summarise(const Ledger *l, Summary *ret);
 int powerwash_request(const Config *config, int slot, Error *error);
 int powerwash_withdraw(const Config *config, Error *error);
 
+/* Marks the slot that is not running unbootable, which also undoes a switch to it. */
+int slots_disable_other(Ledger *l, Error *error);
 int slots_mark_failed(Ledger *l, const char *detail, Error *error);
 
 /* Transactions, which ignore their userdata. */

@@ -55,6 +55,9 @@ int url_check(const char *url, Error *error) {
     if (startswith(url + scheme, "://") && !after_scheme(url, "file://"))
         return error_advise(error, ERROR_GENERIC, advice, "the URL scheme '%.*s' is not supported",
                             (int) MIN(scheme, 32), url);
+    /* Taken for a path, it would be logged whole, password and all. */
+    if (strstr(url, "://") && !after_scheme(url, "file://"))
+        return error_advise(error, ERROR_GENERIC, "remove any space or quote before it", "the URL is malformed");
     return 0;
 }
 

@@ -1,6 +1,9 @@
 # fuzz-NAME.c and what it links. Without libFuzzer each is a program that replays the files it is given,
 # which pytest does for inputs/NAME/.
 fuzz_targets = {
+  'payload': payload,
+  'text': engine,
+  'zip': payload,
   'boot': boot,
   'edify': recovery,
   'imgpatch': recovery,

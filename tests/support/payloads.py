@@ -31,10 +31,12 @@ def noise(size, seed=1):
 
 class Key:
     def __init__(self, kind):
-        self.private = ec.generate_private_key(ec.SECP256R1()) if kind == "ec" else rsa.generate_private_key(65537, kind)
+        self.private = (ec.generate_private_key(ec.SECP256R1())
+                        if kind == "ec" else rsa.generate_private_key(65537, kind))
         self.size = 72 if kind == "ec" else kind // 8
         self.scheme = [ec.ECDSA(hashes.SHA256())] if kind == "ec" else [padding.PKCS1v15(), hashes.SHA256()]
-        self.public_pem, der = (self.private.public_key().public_bytes(e, serialization.PublicFormat.SubjectPublicKeyInfo)
+        self.public_pem, der = (self.private.public_key().public_bytes(e,
+                                                                       serialization.PublicFormat.SubjectPublicKeyInfo)
                                 for e in (serialization.Encoding.PEM, serialization.Encoding.DER))
         self.fingerprint = sha256(der).hex()[:16]
         self.private_pem = self.private.private_bytes(serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8,

@@ -1,5 +1,7 @@
 # test-NAME.c and what it links. pytest runs every test-* program that is built here.
 unit_tests = {
+  'base': base,
+  'engine': engine,
   'bspatch': generate,
   'decoder': generate,
   'puff': generate,

@@ -4,6 +4,7 @@
 #include <time.h>
 #include <unistd.h>
 
+#include "base/fileio.h"
 #include "base/log.h"
 #include "fetch/url.h"
 #include "programs/ctl/ctl.h"
@@ -67,7 +68,7 @@ static void note_progress(void *userdata) {
     w->downloaded |= w->remote->state.status == STATUS_DOWNLOADING;
 }
 
-/* Returns 1 if the full payload is worth trying next. */
+/* Returns 1 if the attempt got as far as downloading. */
 static int try_url(Remote *r, const Config *config, char *url, const char *fallback, Error *error) {
     _cleanup_(strv_freep) char **headers = NULL;
     _cleanup_free_ char *fallback_header = fallback ? xasprintf("FALLBACK_URL=%s", fallback) : NULL;
@@ -82,10 +83,32 @@ static int try_url(Remote *r, const Config *config, char *url, const char *fallb
         remote_follow(r, note_progress, &watch, error) < 0)
         return -1;
 
-    /* A delta that the link cut off resumes at the next poll, and the full payload would throw that away. */
-    if (!fallback || remote_code_is_success(r->code) || r->code == ERROR_CANCELLED || r->code == ERROR_BUSY)
-        return 0;
-    return r->code != ERROR_TRANSFER || !watch.downloaded;
+    return watch.downloaded;
+}
+
+/* The two share one checkpoint, so they must not take turns. A delta that the link cut off resumes at the next poll,
+ * and one that proved faulty is passed over until the full payload has had its say. */
+static int try_delta_then_full(Remote *r, const Config *config, char *url, char *full_url, Error *error) {
+    _cleanup_free_ char *note = xasprintf("%s/faulty-delta", config->state_directory);
+    bool faulty = access(note, F_OK) == 0;
+    Error ignored;
+
+    if (!faulty) {
+        int downloaded = try_url(r, config, url, full_url, error);
+        if (downloaded < 0 || remote_code_is_success(r->code) || r->code == ERROR_CANCELLED || r->code == ERROR_BUSY)
+            return downloaded;
+        faulty = r->code == ERROR_OPERATION || r->code == ERROR_OPERATION_HASH || r->code == ERROR_TARGET_HASH ||
+                 r->code == ERROR_SOURCE || r->code == ERROR_PAYLOAD_SIGNATURE || r->code == ERROR_VERITY;
+        if (downloaded && !faulty)
+            return 0;
+        if (downloaded && write_file_atomic(note, "", 0, 0644, &ignored) < 0)
+            log_warning("%s.", ignored.message);
+        log_info("Trying the full payload. %s", r->state.error_message);
+    }
+    int downloaded = try_url(r, config, full_url, NULL, error);
+    if (downloaded == 0 || (downloaded > 0 && r->code != ERROR_TRANSFER && r->code != ERROR_CANCELLED))
+        remove_durably(note, &ignored);
+    return downloaded;
 }
 
 static int update(Remote *r, const Config *config, Error *error) {
@@ -99,10 +122,9 @@ static int update(Remote *r, const Config *config, Error *error) {
         remote_bind(r, error) < 0)
         return -1;
 
-    int go_on = url ? try_url(r, config, url, full_url, error) : 1;
-    if (go_on > 0 && url)
-        log_info("Trying the full payload. %s", r->state.error_message);
-    return go_on > 0 ? try_url(r, config, full_url, NULL, error) : go_on;
+    if (url && full_url)
+        return try_delta_then_full(r, config, url, full_url, error);
+    return try_url(r, config, url ? url : full_url, NULL, error);
 }
 
 static unsigned minutes_until(TimeWindow window) {

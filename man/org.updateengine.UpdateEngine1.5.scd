@@ -79,8 +79,8 @@ org.updateengine.UpdateEngine1._ACTION_ in the headings below.
 
 # HEADERS
 
-All are optional, and keys may be in any letter case. Unknown ones are logged and ignored. A malformed or repeated one
-is refused.
+All are optional, and keys may be in any letter case. Unknown ones are logged and ignored. Blank lines and those that
+start with # are skipped. A malformed or repeated header is refused.
 
 *FILE_HASH*, *FILE_SIZE*, *METADATA_HASH*, *METADATA_SIZE*
 	As in payload_properties.txt; each is checked if given. Those missing are taken from an OTA zip's own file. Other

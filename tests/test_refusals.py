@@ -225,7 +225,7 @@ def test_untidy_properties_and_configuration(device, encoding):
     payload = device.fit(good())
 
     def untidy(lines):
-        pairs = [line.partition("=") for line in lines]
+        pairs = [line.partition("=") for line in ["# Grüße", *lines]]
         return "\r\n\r\n".join(f" {name.lower()} = {value} " if equals else name for name, equals, value in pairs)
 
     device.start()

@@ -1,11 +1,12 @@
 """Interruptions, and storage that fails."""
 import errno
 import hashlib
+import shutil
 import signal
 
 import pytest
 from support.bus import CHECKING, DOWNLOADING, IDLE, NEED_REBOOT, VERIFYING, BusError
-from support.common import KIB, MIB, TIMEOUT, needs_root, run, wait_for
+from support.common import KIB, MIB, SOURCE, TIMEOUT, needs_root, run, wait_for
 from support.payloads import ZERO, Op, Part, Payload, ext4, flipped, full, noise
 from support.powercut import Failure, Recorder
 
@@ -241,3 +242,14 @@ def test_the_read_back_comes_from_the_medium(device, server, loop_device):
         with medium.open("r+b") as file:
             file.write(b"rot")
         assert device.apply(PAYLOAD) == 15
+
+
+def test_a_checkpoint_in_the_first_released_format(device, server):
+    image = bytes(range(256)) * KIB
+    payload = device.set("Engine", AllowUnsigned="yes").fit(Payload(full("root", image), keys=[], version="2"))
+    device.slots["root"][1].write_bytes(image[:128 * KIB] + b"\xa5" * 128 * KIB)
+    device.state.mkdir()
+    shutil.copy(SOURCE / "tests/data/state-version-1", device.state / "state")
+    assert device.apply(server.publish(payload), *payload.properties()) == 0
+    device.assert_installed(payload)
+    assert server.sent() == len(payload.metadata) + 128 * KIB and device.client["Metrics"]["attempts"] == 2

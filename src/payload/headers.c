@@ -80,7 +80,7 @@ static int parse_line(const char *line, Headers *h, bool *seen, Error *error) {
     if (strlen(line) > HEADER_SIZE_MAX)
         return error_advise(error, ERROR_GENERIC, ADVICE, "it is longer than the limit of %s",
                             format_size(HEADER_SIZE_MAX).s);
-    if (!*text_strip(copy))
+    if (*text_strip(copy) == 0 || *text_strip(copy) == '#')
         return 0;
     if (!text_split_pair(copy, &name, &value))
         return error_advise(error, ERROR_GENERIC, ADVICE, "it has no '='");

@@ -262,7 +262,8 @@ static void sdboot_check(const BootContext *c, char ***warnings) {
         if (slot != c->booted && !menu_find(c, &m, slot, false))
             boot_warn(warnings, "Slot %s has no boot entry; create %s/%s.inactive, unless the postinstall step does.",
                       slot_name(slot), m.folder, c->names[slot]);
-    for (const LoaderEntry *e = m.entries; e < m.entries + m.n_entries; e++)
+    for (size_t i = 0; i < m.n_entries; i++) {
+        const LoaderEntry *e = &m.entries[i];
         if (slot_of(c, e->id) != SLOT_NONE) {
             if (is_live(e) && check_files(c, e, &error) < 0)
                 boot_warn_error(warnings, &error);
@@ -270,6 +271,7 @@ static void sdboot_check(const BootContext *c, char ***warnings) {
                    (isempty(pattern) || matches(pattern, e->id)))
             boot_warn(warnings, "%s may be booted instead of either slot; give it a sort-key after '" SORT_KEY "'.",
                       e->path);
+    }
 }
 
 const BootBackend boot_backend_systemd_boot = {

@@ -111,14 +111,14 @@ class TestDevice:
         assert "version 4" in status["last_error_message"].lower()
 
     def test_running_slot_is_found_through_dm_verity(self, vm):
-        """With an empty command line, and slot A as /usr's verity data in place of the root that is on B."""
+        """In a root that is slot A behind dm-verity, with neither a command line nor EFI variables to ask."""
         assert "slot B is running" in vm.run("update-enginectl check")
         output = vm.run("""set -e
             slot=/dev/disk/by-partlabel/root_a
             veritysetup format --root-hash-file /tmp/hash $slot /var/tree >/dev/null
             veritysetup open --root-hash-file /tmp/hash $slot verified /var/tree
             mount -o ro /dev/mapper/verified /mnt
-            for folder in dev proc sys var run efi; do mount --rbind /$folder /mnt/$folder; done
+            for folder in dev proc sys var run efi; do mount --bind /$folder /mnt/$folder; done
             mount --bind /dev/null /mnt/proc/cmdline
             chroot /mnt update-enginectl check || true""")
         assert "slot A is running" in output

@@ -84,7 +84,7 @@ size is no multiple of 4096, the device fills the rest of the last block with ze
 	Write an OTA zip that holds the payload and its properties. The zip itself is not signed.
 
 *-j*, *--threads* _N_
-	The default is all processors. For a delta, each thread takes about 70 MB.
+	The default is all processors.
 
 *-q*, *--quiet*
 	Show no progress.

@@ -62,7 +62,7 @@ def test_command_line(tmp_path, command_line, slot):
 def test_doubt_refuses_every_change(tmp_path, command_line, reason):
     machine = Machine(tmp_path)
     assert machine.start(command_line) == ""
-    assert reason in machine.boot.warnings()
+    assert reason in machine.boot()["doubt"]
     for verb in "mark-good", "give-up", "mark-bad", "activate", "prefer":
         assert reason in machine.boot.refuses(verb, "B")
 

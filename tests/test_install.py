@@ -220,3 +220,11 @@ def test_a_running_daemon_notices_a_sideload(device):
     client = device.start()
     assert device.sideload(payload).code == 0
     wait_for(lambda: client["Status"] == NEED_REBOOT)
+
+
+def test_repeated_data_is_written_as_what_it_is(device):
+    chunks = [bytes(16 * BLOCK), bytes(16 * BLOCK - 1) + b"x", IMAGE[:16 * BLOCK]]
+    image = b"".join(random.Random(1).choices(chunks, k=60))
+    payload = device.set("Engine", Workers=1).fit(Payload(full("root", image, types=[p.REPLACE_BZ])))
+    assert device.sideload(payload).code == 0
+    device.assert_installed(payload)

@@ -150,6 +150,9 @@ int device_open(const char *path, DeviceMode mode, Device **ret, Error *error) {
     if (mode == DEVICE_WRITE && claim(d, error) < 0)
         return -1;
 
+    /* What the kernel would read ahead is seldom wanted, and would stay in the cache. */
+    posix_fadvise(d->fd, 0, 0, POSIX_FADV_RANDOM);
+
     struct stat first, second;
     d->direct_fd = open(path, flags | O_DIRECT);
     if (fstat(d->fd, &first) < 0 || fstat(d->direct_fd, &second) < 0 || first.st_dev != second.st_dev ||
@@ -237,7 +240,8 @@ int device_zero(const Device *d, uint64_t offset, uint64_t size, Error *error) {
     if (S_ISBLK(d->stat.st_mode) && ioctl(d->fd, BLKZEROOUT, (uint64_t[]){offset, size}) == 0)
         return 0;
 
-    _cleanup_free_ void *zeros = memset(xmalloc_aligned(ZERO_CHUNK), 0, ZERO_CHUNK);
+    _cleanup_free_ void *allocation = NULL;
+    const void *zeros = memset(xmalloc_aligned_within(ZERO_CHUNK, &allocation), 0, ZERO_CHUNK);
     for (uint64_t done = 0; done < size; done += ZERO_CHUNK)
         if (device_write(d, offset + done, zeros, (size_t) MIN(size - done, ZERO_CHUNK), error) < 0)
             return -1;
@@ -246,6 +250,11 @@ int device_zero(const Device *d, uint64_t offset, uint64_t size, Error *error) {
 
 int device_sync(const Device *d, Error *error) {
     return fdatasync(d->fd) < 0 ? error_errno(error, ERROR_WRITE, errno, "cannot sync %s", d->path) : 0;
+}
+
+void device_prefetch(const Device *d, uint64_t offset, uint64_t size) {
+    if (size > 0)
+        posix_fadvise(d->fd, (off_t) offset, (off_t) size, POSIX_FADV_WILLNEED);
 }
 
 void device_forget(const Device *d, uint64_t offset, uint64_t size) {

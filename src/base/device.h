@@ -35,6 +35,8 @@ int device_read_uncached(const Device *d, uint64_t offset, void *data, size_t si
 int device_write(const Device *d, uint64_t offset, const void *data, size_t size, Error *error);
 int device_zero(const Device *d, uint64_t offset, uint64_t size, Error *error);
 int device_sync(const Device *d, Error *error);
+/* Starts reading the range into the page cache. Nothing else is read ahead. */
+void device_prefetch(const Device *d, uint64_t offset, uint64_t size);
 /* Drops the range's clean pages from the page cache. A size of 0 means up to the end. */
 void device_forget(const Device *d, uint64_t offset, uint64_t size);
 

@@ -7,12 +7,14 @@
 #include <signal.h>
 #include <sys/eventfd.h>
 #include <sys/queue.h>
+#include <sys/resource.h>
 #include <unistd.h>
 
 #include "base/loop.h"
 #include "base/memory.h"
 
 #define STACK_SIZE (1 * MIB)
+#define BACKGROUND_NICE 6
 
 typedef struct Job {
     JobRun run;
@@ -29,6 +31,7 @@ struct Pool {
     pthread_t *threads;
     unsigned n_threads, max_threads, n_jobs;
 
+    bool background;
     int event_fd;
     pthread_mutex_t mutex;
     pthread_cond_t wake;
@@ -39,6 +42,9 @@ struct Pool {
 static void *worker(void *userdata) {
     Pool *p = userdata;
 
+    /* On Linux each thread has a nice value of its own. */
+    if (p->background)
+        setpriority(PRIO_PROCESS, 0, getpriority(PRIO_PROCESS, 0) + BACKGROUND_NICE);
     pthread_mutex_lock(&p->mutex);
     while (!p->closing) {
         Job *job = STAILQ_FIRST(&p->waiting);
@@ -94,6 +100,10 @@ Pool *pool_new(sd_event *event, unsigned max_threads) {
     loop_check(p->event_fd < 0 ? -errno
                                : sd_event_add_io(event, &p->source, p->event_fd, EPOLLIN, pool_on_finished, p));
     return p;
+}
+
+void pool_set_background(Pool *p) {
+    p->background = true;
 }
 
 static void start_thread(Pool *p) {

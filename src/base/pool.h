@@ -14,6 +14,8 @@ typedef int (*JobRun)(void *userdata, Error *error);
 typedef void (*JobDone)(void *userdata, const Error *error);
 
 Pool *pool_new(sd_event *event, unsigned max_threads);
+/* Before the first job: its threads yield the processor to the loop and to other pools. */
+void pool_set_background(Pool *p);
 /* Either callback may be NULL. */
 void pool_submit(Pool *p, JobRun run, JobDone done, void *userdata);
 /* True once every job's done callback has been entered. */

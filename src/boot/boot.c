@@ -20,7 +20,7 @@ typedef struct Boot {
     const BootBackend *backend;
     BootContext context;
     BootState state;
-    Error doubt; /* why the running slot is unknown */
+
 } Boot;
 
 const char *slot_state_name(SlotState state) {
@@ -62,7 +62,7 @@ static void identify(Boot *b) {
     if (b->backend && b->backend->identify)
         b->backend->identify(&b->context, &b->state);
     else if (config->boot.booted == SLOT_NONE)
-        b->state.booted = detect_running_slot(&b->context, b->backend, &b->doubt);
+        b->state.booted = detect_running_slot(&b->context, b->backend, &b->state.doubt);
     if (config->boot.booted != SLOT_NONE)
         b->state.booted = config->boot.booted;
     b->context.booted = b->state.booted;
@@ -108,7 +108,7 @@ static int open_for_change(Boot *b, const Config *config, Error *error) {
     if (boot_open(b, config, error) < 0)
         return -1;
     if (b->state.booted == SLOT_NONE) {
-        *error = b->doubt;
+        *error = b->state.doubt;
         return -1;
     }
     return 0;
@@ -226,8 +226,7 @@ void boot_check(const Config *config, char ***warnings) {
     /* boot_read() reports that. */
     if (boot_open(&b, config, &error) < 0)
         return;
-    if (b.state.booted == SLOT_NONE)
-        boot_warn_error(warnings, &b.doubt);
+
     if (config->boot.booted != SLOT_NONE && !b.backend->identify)
         boot_warn(warnings,
                   "Booted=%s holds on whichever slot this configuration is read; unless it is written anew at "

@@ -18,6 +18,7 @@ typedef struct BootState {
     /* The slot is first in order with none of its tries spent. If another one runs, the bootloader ignored it. */
     bool untried[N_SLOTS];
     char boot_id[64];
+    Error doubt; /* why booted is SLOT_NONE */
 } BootState;
 
 const char *slot_state_name(SlotState state);

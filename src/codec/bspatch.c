@@ -5,6 +5,7 @@
 #include "codec/decoder.h"
 
 #define HEADER_SIZE 32
+#define BROTLI_WINDOW_MAX (16 * MIB)
 #define CHUNK_SIZE ((size_t) 32 * 1024)
 /* Triples that produce nothing are legal, but a small patch must not keep us busy with them for ever. */
 #define IDLE_TRIPLES_SLACK 65536
@@ -214,8 +215,20 @@ static int open_compact_streams(Patcher *p, const uint8_t *patch, size_t size, u
     return read_varint(&p->streams[STREAM_ZERO_RUNS], &p->zeros, error);
 }
 
+static bool is_compact(const uint8_t *patch, size_t size) {
+    return size >= COMPACT_HEADER_SIZE && memcmp(patch, COMPACT_MAGIC, strlen(COMPACT_MAGIC)) == 0;
+}
+
+/* A decoder touches no more of its window than it has output. Compact streams hold no runs of zeros, so they
+ * expand little. */
+uint64_t bspatch_memory(const uint8_t *patch, size_t patch_size, uint64_t new_size) {
+    uint64_t windows = MIN(2 * new_size, BROTLI_WINDOW_MAX);
+
+    return sizeof(Patcher) + (is_compact(patch, patch_size) ? MIN(windows, UINT64_C(8) * patch_size) : windows);
+}
+
 static int open_streams(Patcher *p, const uint8_t *patch, size_t size, uint64_t new_size, Error *error) {
-    if (size >= COMPACT_HEADER_SIZE && memcmp(patch, COMPACT_MAGIC, strlen(COMPACT_MAGIC)) == 0)
+    if (is_compact(patch, size))
         return open_compact_streams(p, patch, size, new_size, error);
     if (size < HEADER_SIZE || (memcmp(patch, "BSDIFF40", 8) != 0 && memcmp(patch, "BSDF2", 5) != 0))
         return error_set(error, ERROR_OPERATION, "the data is not a bsdiff patch");

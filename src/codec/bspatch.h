@@ -26,3 +26,6 @@ typedef enum PatchStream {
 /* Applies a BSDIFF40, BSDF2 or compact patch, which must produce exactly new_size bytes, in constant memory.
  * patch_size may overstate the patch: its last stream ends by itself. */
 int bspatch(Source *old, const uint8_t *patch, size_t patch_size, uint64_t new_size, Sink *sink, Error *error);
+
+/* Roughly the memory that applying this patch takes. */
+uint64_t bspatch_memory(const uint8_t *patch, size_t patch_size, uint64_t new_size);

@@ -210,3 +210,11 @@ int puffpatch(Source *old, const uint8_t *patch, size_t patch_size, uint64_t new
     TAILQ_INIT(&from.by_use);
     return bspatch(&from.source, patch + header_size, patch_size - header_size, to.map.puffed_size, &to.sink, error);
 }
+
+/* Puffs are nearly twice as large as their deflate blocks. */
+uint64_t puffpatch_memory(const uint8_t *patch, size_t patch_size, uint64_t old_size, uint64_t new_size) {
+    size_t inner = patch_size < 8 ? patch_size : (size_t) MIN(8 + read_be(patch + 4, 4), patch_size);
+
+    return MIN(2 * old_size, PUFF_CACHE_MAX) +
+           bspatch_memory(patch + inner, patch_size - inner, new_size + new_size / 2);
+}

@@ -64,7 +64,7 @@ static void copy_on_copied(void *userdata, const Error *error) {
         c->error = *error;
     c->target->written = c->offset;
     c->target->copy_hash = c->hash;
-    attempt_checkpoint(c->action.attempt, copy_next, c);
+    checkpointer_request(c->action.attempt->checkpointer, copy_next, c);
 }
 
 static void copy_start(Action *action) {

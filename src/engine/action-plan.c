@@ -19,10 +19,8 @@ static int plan_begin(Ledger *l, void *userdata, Error *error) {
 static void plan_on_begun(void *userdata, const Error *error) {
     Attempt *a = ((Action *) userdata)->attempt;
 
-    if (!error) {
-        a->begun = true;
-        attempt_start_readback(a);
-    }
+    if (!error)
+        attempt_begin(a);
     action_complete(userdata, error);
 }
 

@@ -50,25 +50,14 @@ static void verify_on_change(Action *action) {
     pool_submit(a->workers, v->wrong ? verify_explain : verify_release, action_complete, v);
 }
 
-static void verify_on_synced(void *userdata, const Error *error) {
-    VerifyAction *v = userdata;
-    const Attempt *a = v->action.attempt;
+/* Each action that writes has ended with a checkpoint, so all is synced. */
+static void verify_start(Action *action) {
+    const Attempt *a = action->attempt;
 
-    if (error) {
-        action_complete(v, error);
-        return;
-    }
     for (size_t i = 0; i < a->plan->n_targets; i++)
         readback_allow(a->readback, i, a->plan->targets[i].image.size);
-    v->reading = true;
-    verify_on_change(&v->action);
-}
-
-static void verify_start(Action *action) {
-    if (action->attempt->plan->kind == PLAN_INSTALL)
-        attempt_checkpoint(action->attempt, verify_on_synced, action);
-    else
-        verify_on_synced(action, NULL);
+    ((VerifyAction *) action)->reading = true;
+    verify_on_change(action);
 }
 
 const ActionType action_verify = {

@@ -42,7 +42,7 @@ static void verity_on_job(void *userdata, const Error *error) {
         return;
     }
     v->target->verity_next = v->end;
-    attempt_checkpoint(v->action.attempt, verity_next_batch, v);
+    checkpointer_request(v->action.attempt->checkpointer, verity_next_batch, v);
 }
 
 static void start_batch(VerityAction *v, Target *t) {

@@ -4,6 +4,7 @@
 
 #include <systemd/sd-bus.h>
 
+#include "engine/checkpointer.h"
 #include "engine/ledger.h"
 #include "engine/meter.h"
 #include "engine/readback.h"
@@ -21,6 +22,7 @@ typedef struct Attempt {
     Pool *workers;
     unsigned n_workers;
     Readback *readback;
+    Checkpointer *checkpointer;
     CacheEntry *offers[PAYLOADS_MAX];
 
     /* Called when the read-back has caught up or the ledger has changed. */
@@ -38,12 +40,6 @@ typedef struct Attempt {
     bool begun;   /* the record is about this attempt */
     bool discard; /* the slot is not what the checkpoint says */
 
-    struct {
-        bool running, wanted;
-        Error error; /* once a sync has failed, nothing written before it can be trusted to be there */
-        JobDone done;
-        void *userdata;
-    } checkpoint;
 } Attempt;
 
 /* Sets up the rest of an attempt whose first members and plan are filled in. */
@@ -56,7 +52,5 @@ void attempt_set_status(Attempt *a, Status status);
 /* Returns the usage since the last call. */
 Metrics attempt_take_usage(Attempt *a);
 
-void attempt_start_readback(Attempt *a);
-/* Syncs the targets, then saves the plan's progress as it is now, then lets the read-back follow.
- * Requests that come during a checkpoint are served by the next one. Only one at a time may have a callback. */
-void attempt_checkpoint(Attempt *a, JobDone done, void *userdata);
+/* Once the plan has its targets and the record is about it. */
+void attempt_begin(Attempt *a);

@@ -116,7 +116,7 @@ static void attempter_on_change(void *userdata) {
 
     if (a->stage == STAGE_RUNNING)
         processor_notify(&a->processor);
-    if (a->stage == STAGE_DRAINING && readback_is_idle(a->attempt->readback) && !a->attempt->checkpoint.running) {
+    if (a->stage == STAGE_DRAINING && readback_is_idle(a->attempt->readback)) {
         a->stage = STAGE_ENDING;
         attempt_set_status(a->attempt, STATUS_IDLE);
         ledger_submit(a->ledger, attempter_end, attempter_on_ended, a);
@@ -133,7 +133,9 @@ static void attempter_on_ledger(void *userdata) {
         set_error(a, s->error_code, s->error_message);
     }
     attempter_on_change(a);
-    notify(a, false);
+    /* Checkpoints come too often to be announced each; the next tick does it. */
+    if (!timer_is_armed(&a->ticker))
+        notify(a, false);
 }
 
 static bool is_verification_error(ErrorCode code) {

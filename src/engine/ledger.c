@@ -22,6 +22,7 @@ typedef struct Entry {
     JobDone done;
     void *userdata;
     Summary *summary; /* NULL for a light transaction */
+    Metrics metrics;
 } Entry;
 
 const char *last_result_name(LastResult result) {
@@ -133,8 +134,7 @@ void ledger_read_boot(Ledger *l) {
     if (boot_read(l->config, &l->boot, &l->boot_error) < 0)
         error_prefix(&l->boot_error, "the boot state is unknown");
     else if (l->boot.booted == SLOT_NONE)
-        error_advise(&l->boot_error, ERROR_GENERIC, "put update_engine.slot= on the kernel command line",
-                     "cannot tell which slot is running");
+        l->boot_error = l->boot.doubt;
     else
         l->boot_error.code = ERROR_NONE;
 }
@@ -160,6 +160,7 @@ static int entry_run(void *userdata, Error *error) {
             ledger_read_boot(l);
         slots_summarise(l, e->summary);
     }
+    e->metrics = metrics_get(&l->state);
     lock_byte(l, F_OFD_SETLK, F_UNLCK, LOCK_TRANSACTION);
     return r;
 }
@@ -172,6 +173,7 @@ static void entry_on_done(void *userdata, const Error *error) {
         l->summary = *e->summary;
         free(e->summary);
     }
+    l->summary.metrics = e->metrics;
     if (e->done)
         e->done(e->userdata, error);
     l->changed(l->userdata);
@@ -182,11 +184,11 @@ static void submit(Entry entry) {
 }
 
 void ledger_submit(Ledger *l, Transaction run, JobDone done, void *userdata) {
-    submit((Entry){l, run, done, userdata, NEW(Summary, 1)});
+    submit((Entry){.ledger = l, .run = run, .done = done, .userdata = userdata, .summary = NEW(Summary, 1)});
 }
 
 void ledger_submit_light(Ledger *l, Transaction run, JobDone done, void *userdata) {
-    submit((Entry){l, run, done, userdata, NULL});
+    submit((Entry){.ledger = l, .run = run, .done = done, .userdata = userdata});
 }
 
 Ledger *ledger_new(sd_event *event, const Config *config, Callback changed, void *userdata) {

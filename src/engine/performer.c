@@ -27,6 +27,7 @@ struct Performer {
     PerformerSpec spec;
     uint64_t *lowest; /* for each step, the lowest offset that it or a later step writes in its target */
 
+    _Atomic(const Operation *) zeros;
     Pool *checker;
     PayloadHashes hashes; /* the checker's */
 
@@ -97,8 +98,14 @@ static int task_apply(void *userdata, Error *error) {
     const Task *t = userdata;
     const Step *step = step_of(t);
     Attempt *a = t->performer->spec.attempt;
-    const ApplyContext context = {t->performer->spec.payload->manifest->block_size, step->target->source,
-                                  step->target->device, &a->gate, &a->bytes_written};
+    const ApplyContext context = {
+        .block_size = t->performer->spec.payload->manifest->block_size,
+        .source = step->target->source,
+        .target = step->target->device,
+        .gate = &a->gate,
+        .progress = &a->bytes_written,
+        .zeros = &t->performer->zeros,
+    };
 
     if (step->target->distrust_source && operation_reads_source(step->operation))
         error_set(error, ERROR_SOURCE, "the running slot is not the image this delta was made from");
@@ -192,8 +199,7 @@ static bool admit(Performer *p) {
         return false;
 
     Task *t = NEW(Task, 1);
-    *t = (Task){
-        .performer = p, .index = p->admitted++, .memory = operation_memory(op, p->spec.payload->manifest->block_size)};
+    *t = (Task){.performer = p, .index = p->admitted++};
     STAILQ_INSERT_TAIL(&p->window, t, in_window);
     if (op->data_size == 0) {
         STAILQ_INSERT_TAIL(&p->ready, t, in_ready);
@@ -216,8 +222,10 @@ static bool dispatch(Performer *p) {
     Task *t = STAILQ_FIRST(&p->ready);
 
     /* A few more than there are workers, so that none waits for the loop. */
-    if (!t || p->n_running >= (size_t) 2 * a->n_workers ||
-        (p->n_running > 0 && p->work_held + t->memory > p->work_budget))
+    if (!t || p->n_running >= (size_t) a->n_workers + 2)
+        return false;
+    t->memory = operation_memory(step_of(t)->operation, t->data, p->spec.payload->manifest->block_size);
+    if (p->n_running > 0 && p->work_held + t->memory > p->work_budget)
         return false;
     STAILQ_REMOVE_HEAD(&p->ready, in_ready);
     if (t->index < p->failed_at) {
@@ -242,7 +250,7 @@ static void performer_on_checkpoint(void *userdata) {
 
     timer_stop(&p->checkpoint);
     p->unsaved_received = p->unsaved_written = 0;
-    attempt_checkpoint(p->spec.attempt, NULL, NULL);
+    checkpointer_request(p->spec.attempt->checkpointer, NULL, NULL);
 }
 
 static bool retire(Performer *p) {
@@ -264,7 +272,9 @@ static bool retire(Performer *p) {
 
     p->unsaved_received += step->operation->data_size;
     p->unsaved_written += bytes_written(p, step->operation);
-    if (p->unsaved_received >= CHECKPOINT_RECEIVED || p->unsaved_written >= CHECKPOINT_WRITTEN)
+    /* While data waits for a worker, the link is not what is scarce, and each sync would slow the disk that is. */
+    bool link_is_scarce = STAILQ_EMPTY(&p->ready);
+    if ((link_is_scarce && p->unsaved_received >= CHECKPOINT_RECEIVED) || p->unsaved_written >= CHECKPOINT_WRITTEN)
         performer_on_checkpoint(p);
     else if (!timer_is_armed(&p->checkpoint))
         timer_arm(&p->checkpoint, CHECKPOINT_USEC);
@@ -282,9 +292,9 @@ static void performer_on_closed(void *userdata, const Error *sync_error) {
 }
 
 static void pump(Performer *p) {
-    const Error *sync_error = &p->spec.attempt->checkpoint.error;
+    const Error *sync_error = checkpointer_error(p->spec.attempt->checkpointer);
 
-    if (sync_error->code != ERROR_NONE)
+    if (sync_error)
         fail(p, 0, sync_error);
     while (retire(p) || dispatch(p) || admit(p))
         continue;
@@ -292,7 +302,7 @@ static void pump(Performer *p) {
         return;
     p->closing = true;
     timer_stop(&p->checkpoint);
-    attempt_checkpoint(p->spec.attempt, performer_on_closed, p);
+    checkpointer_request(p->spec.attempt->checkpointer, performer_on_closed, p);
 }
 
 static void find_lowest_offsets(Performer *p) {
@@ -314,13 +324,13 @@ Performer *performer_new(const PerformerSpec *spec) {
     Performer *p = NEW(Performer, 1);
     Attempt *a = spec->attempt;
 
-    /* The last sixth of the budget is the read-back's. */
+    /* A quarter of the budget is the read-back's, and the rest is slack for the heap. */
     *p = (Performer){
         .spec = *spec,
         .checker = pool_new(a->event, 1),
         .admitted = *spec->next,
-        .data_budget = a->config->memory_budget / 4,
-        .work_budget = a->config->memory_budget / 12 * 7,
+        .data_budget = a->config->memory_budget / 6,
+        .work_budget = a->config->memory_budget / 2,
         .failed_at = SIZE_MAX,
     };
     STAILQ_INIT(&p->window);

@@ -1,14 +1,20 @@
 #include "engine/readback.h"
 
+#include <gnutls/crypto.h>
+
 #include "base/pool.h"
 
-#define N_CHUNKS 4
+#define N_CHUNKS 6
+/* Keeps reads aligned for direct I/O. */
+#define STEP (64 * KIB)
 #define CHUNK_MAX (1 * MIB)
 
 typedef struct Stream {
     const Target *target;
     uint64_t allowed, issued, hashed;
-    Sha256 hash; /* the hashing lane's */
+    /* The hashing lane's. GnuTLS hashes a tenth faster than nettle, and this state is never saved. */
+    gnutls_hash_hd_t hash;
+    Digest digest;
 } Stream;
 
 typedef struct Chunk {
@@ -17,15 +23,18 @@ typedef struct Chunk {
     uint64_t offset;
     size_t size;
     uint8_t *data;
+    bool read; /* and waiting for its turn to be hashed */
 } Chunk;
 
-/* Chunks pass through two lanes in order, so that the hash never waits for the disk. */
+/* A ring of chunks. They are read side by side, since each read queues behind the update's writes, and hashed
+ * in order on a lane. */
 struct Readback {
     Gate *gate;
     Pool *reader, *hasher;
     Stream *streams;
     size_t n_streams, chunk_size;
     Chunk chunks[N_CHUNKS];
+    size_t next_to_read, next_to_hash;
     const Target *current;
     Error error;
     Callback on_idle;
@@ -44,12 +53,17 @@ static int chunk_read(void *userdata, Error *error) {
     return 0;
 }
 
-static int chunk_hash(void *userdata, _unused_ Error *error) {
-    Chunk *c = userdata;
+static int chunk_hash(void *userdata, Error *error) {
+    const Chunk *c = userdata;
+    Stream *s = c->stream;
 
-    if (c->offset == 0)
-        sha256_init(&c->stream->hash);
-    sha256_update(&c->stream->hash, c->size, c->data);
+    if (c->offset == 0 && s->hash)
+        gnutls_hash_deinit(TAKE_PTR(s->hash), NULL);
+    if ((c->offset == 0 && gnutls_hash_init(&s->hash, GNUTLS_DIG_SHA256) < 0) || !s->hash ||
+        gnutls_hash(s->hash, c->data, c->size) < 0)
+        return error_set(error, ERROR_READ_BACK, "GnuTLS cannot hash partition %s", s->target->config->name);
+    if (c->offset + c->size == s->target->image.size)
+        gnutls_hash_deinit(TAKE_PTR(s->hash), s->digest.bytes);
     return 0;
 }
 
@@ -69,23 +83,27 @@ static void chunk_on_done(void *userdata, const Error *error) {
 
 static void chunk_on_read(void *userdata, const Error *error) {
     Chunk *c = userdata;
+    Readback *r = c->readback;
 
-    if (error)
-        chunk_on_done(c, error);
-    else
-        pool_submit(c->readback->hasher, chunk_hash, chunk_on_done, c);
+    if (error && r->error.code == ERROR_NONE)
+        r->error = *error;
+    c->read = true;
+    while ((c = &r->chunks[r->next_to_hash])->read) {
+        c->read = false;
+        r->next_to_hash = (r->next_to_hash + 1) % N_CHUNKS;
+        pool_submit(r->hasher, r->error.code == ERROR_NONE ? chunk_hash : NULL, chunk_on_done, c);
+    }
 }
 
 static void pump(Readback *r) {
     Stream *s = r->streams, *end = s + r->n_streams;
 
-    for (Chunk *c = r->chunks; c < r->chunks + N_CHUNKS && r->error.code == ERROR_NONE; c++) {
+    for (Chunk *c; !(c = &r->chunks[r->next_to_read])->stream && r->error.code == ERROR_NONE;) {
         while (s < end && s->issued >= s->allowed)
             s++;
         if (s == end)
             return;
-        if (c->stream)
-            continue;
+        r->next_to_read = (r->next_to_read + 1) % N_CHUNKS;
         if (!c->data)
             c->data = xmalloc_aligned(r->chunk_size);
         c->stream = s;
@@ -103,17 +121,17 @@ Readback *readback_new(sd_event *event, const Plan *plan, Gate *gate, uint64_t m
 
     *r = (Readback){
         .gate = gate,
-        .reader = pool_new(event, 1),
+        .reader = pool_new(event, N_CHUNKS),
         .hasher = pool_new(event, 1),
         .streams = NEW(Stream, plan->n_targets),
         .n_streams = plan->n_targets,
-        .chunk_size = (size_t) ROUND_UP(MIN(memory / N_CHUNKS, CHUNK_MAX), 64 * KIB),
+        .chunk_size = (size_t) (MAX(MIN(memory / N_CHUNKS, CHUNK_MAX) / STEP, 1) * STEP),
         .on_idle = on_idle,
         .userdata = userdata,
     };
     for (size_t i = 0; i < r->n_streams; i++) {
         r->streams[i].target = &plan->targets[i];
-        sha256_init(&r->streams[i].hash);
+        r->streams[i].digest = sha256_of(NULL, 0);
     }
     for (size_t i = 0; i < N_CHUNKS; i++)
         r->chunks[i].readback = r;
@@ -127,6 +145,9 @@ void readback_free(Readback *r) {
     pool_free(r->hasher);
     for (size_t i = 0; i < N_CHUNKS; i++)
         free(r->chunks[i].data);
+    for (size_t i = 0; i < r->n_streams; i++)
+        if (r->streams[i].hash)
+            gnutls_hash_deinit(r->streams[i].hash, NULL);
     free(r->streams);
     free(r);
 }
@@ -139,7 +160,7 @@ void readback_allow(Readback *r, size_t target, uint64_t bytes) {
     Stream *s = &r->streams[target];
 
     if (bytes < s->target->image.size)
-        bytes -= bytes % (64 * KIB);
+        bytes -= bytes % STEP;
     s->allowed = MAX(s->allowed, bytes);
     pump(r);
 }
@@ -166,8 +187,7 @@ const Error *readback_error(const Readback *r) {
 
 bool readback_matches(const Readback *r, size_t target, const Digest *expected) {
     const Stream *s = &r->streams[target];
-    Digest actual = sha256_result(&s->hash);
 
     return !readback_error(r) && s->issued == s->target->image.size && s->hashed == s->issued &&
-           digest_equal(&actual, expected);
+           digest_equal(&s->digest, expected);
 }

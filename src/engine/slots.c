@@ -245,7 +245,6 @@ void slots_summarise(const Ledger *l, Summary *s) {
     if (phase == PHASE_SWITCHED && other_is_next(l))
         s->boot.slots[l->boot.active] = SLOT_TRIAL;
 
-    s->metrics = metrics_get(&l->state);
     s->error_code = (int) MIN(state_get_number(&l->state, "error", "code"), INT32_MAX);
     copy_text(s->boot_error, SENTENCE_SIZE, boot_error);
     copy_text(s->error_message, SENTENCE_SIZE, state_get(&l->state, "error", "message"));

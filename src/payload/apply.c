@@ -12,10 +12,10 @@
 #define PATCH_BUFFER_MAX (512 * KIB)
 /* A patch's source of up to this size is read once and kept. A larger one is read twice: to hash it, and to use it. */
 #define SOURCE_IN_MEMORY_MAX (4 * MIB)
+#define PREFETCH_MAX (16 * MIB)
 #define HASH_CHUNK (256 * KIB)
 #define ZERO_STEP (32 * MIB)
 #define BZIP2_STATE (4 * MIB)
-#define BROTLI_WINDOW_MAX (16 * MIB)
 
 /* Source extents as one seekable stream. */
 typedef struct Reader {
@@ -67,8 +67,13 @@ static int reader_read(Source *source, uint64_t offset, void *data, size_t size,
 static Reader reader_make(const ApplyContext *c, const Extents *extents) {
     Reader r = {{reader_read, 0}, c, extents, NEW(uint64_t, extents->n)};
 
-    for (size_t i = 0; i < extents->n; i++)
+    for (size_t i = 0; i < extents->n; i++) {
         r.ends[i] = r.source.size += extents->items[i].count * c->block_size;
+        /* So that the disk has all the scattered pieces in its queue at once. */
+        if (c->source && r.source.size <= PREFETCH_MAX)
+            device_prefetch(c->source, extents->items[i].start * c->block_size,
+                            extents->items[i].count * c->block_size);
+    }
     return r;
 }
 
@@ -223,6 +228,7 @@ static Compression compression_of(uint32_t type) {
 static int apply_replace(const ApplyContext *c, const Operation *op, const void *data, Error *error) {
     _cleanup_(writer_done) Writer w = writer_make(c, op);
     _cleanup_(decoder_freep) Decoder *decoder = NULL;
+    bool all_zero = true;
     uint8_t extra;
     ssize_t n;
 
@@ -238,11 +244,23 @@ static int apply_replace(const ApplyContext *c, const Operation *op, const void 
             n = (ssize_t) w.left;
             memset(w.buffer + w.size, 0, (size_t) n);
         }
+        all_zero = all_zero && n > 0 && memory_is_zero(w.buffer + w.size, (size_t) n);
         if (n < 0 || writer_commit(&w, (size_t) n, error) < 0)
             return -1;
     }
     n = decoder_read(decoder, &extra, 1, error);
+    if (n == 0 && all_zero && c->zeros)
+        *c->zeros = op;
     return n > 0 ? fail_too_long(error) : (int) n;
+}
+
+static bool writes_zeros(const ApplyContext *c, const Operation *op) {
+    const Operation *known = c->zeros ? *c->zeros : NULL;
+
+    /* DISCARD too: the partition's hash covers those blocks, and a discard need not leave zeros. */
+    return !operation_has_data(op) ||
+           (known && known->type == op->type && digest_equal(&known->data_hash, &op->data_hash) &&
+            extents_blocks(&known->target) == extents_blocks(&op->target));
 }
 
 /* Hashed as it is copied: wrong blocks in a slot that is marked unbootable do no harm. */
@@ -289,8 +307,7 @@ int operation_apply(const ApplyContext *c, const Operation *op, const void *data
         return -1;
     if (operation_reads_source(op))
         return operation_has_data(op) ? apply_patch(c, op, data, error) : apply_copy(c, op, error);
-    /* DISCARD too: the partition's hash covers those blocks, and a discard need not leave zeros. */
-    return operation_has_data(op) ? apply_replace(c, op, data, error) : apply_zero(c, op, error);
+    return writes_zeros(c, op) ? apply_zero(c, op, error) : apply_replace(c, op, data, error);
 }
 
 int operation_check_supported(const Operation *op, Error *error) {
@@ -314,7 +331,7 @@ int operation_check_supported(const Operation *op, Error *error) {
     return 0;
 }
 
-uint64_t operation_memory(const Operation *op, uint32_t block_size) {
+uint64_t operation_memory(const Operation *op, const void *data, uint32_t block_size) {
     uint64_t output = extents_blocks(&op->target) * block_size, source = extents_blocks(&op->source) * block_size;
     uint64_t buffer = writer_capacity(op, block_size), kept = source <= SOURCE_IN_MEMORY_MAX ? source : HASH_CHUNK;
 
@@ -333,9 +350,8 @@ uint64_t operation_memory(const Operation *op, uint32_t block_size) {
     case OP_REPLACE_ZSTD:
         return buffer + (output > buffer ? MIN(output, DECODER_WINDOW_MAX) : 0);
     case OP_PUFFDIFF:
-        /* Puffs are nearly twice as large as their deflate blocks. */
-        return buffer + kept + MIN(2 * source, PUFF_CACHE_MAX) + MIN(3 * output, BROTLI_WINDOW_MAX);
+        return buffer + kept + puffpatch_memory(data, (size_t) op->data_size, source, output);
     default:
-        return buffer + kept + MIN(2 * output, BROTLI_WINDOW_MAX);
+        return buffer + kept + bspatch_memory(data, (size_t) op->data_size, output);
     }
 }

@@ -11,6 +11,9 @@ typedef struct ApplyContext {
     const Device *target;
     Gate *gate;                 /* or NULL */
     _Atomic uint64_t *progress; /* or NULL; grows by the bytes written */
+    /* Or NULL. Remembers an operation whose data decoded to zeros: Android's full payloads repeat one for all the
+     * free space, and the others need neither decoding nor writing. */
+    _Atomic(const Operation *) *zeros;
 } ApplyContext;
 
 /* Refuses, by name, a type that this build cannot apply. */
@@ -25,5 +28,5 @@ int operation_check_source(const ApplyContext *c, const Operation *op, Error *er
 /* Applies one operation of a checked manifest, from any thread. Wrong or unreadable source blocks give ERROR_SOURCE. */
 int operation_apply(const ApplyContext *c, const Operation *op, const void *data, Error *error);
 
-/* Roughly the memory that operation_apply() takes, without the data. */
-uint64_t operation_memory(const Operation *op, uint32_t block_size);
+/* Roughly the memory that operation_apply() takes, beside the data. */
+uint64_t operation_memory(const Operation *op, const void *data, uint32_t block_size);

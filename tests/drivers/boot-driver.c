@@ -30,6 +30,8 @@ static void print_state(const BootState *s, char *const *warnings) {
         slot_name(s->booted), slot_name(s->active), slot_state_name(s->slots[0]), slot_state_name(s->slots[1]),
         s->untried[0] ? "A" : "", s->untried[1] ? "B" : "");
     json_append_string(&json, s->boot_id);
+    buffer_printf(&json, ", \"doubt\": ");
+    json_append_string(&json, s->doubt.message);
     buffer_printf(&json, ", \"warnings\": [");
     for (size_t i = 0; i < strv_length(warnings); i++) {
         buffer_printf(&json, "%s", i > 0 ? ", " : "");

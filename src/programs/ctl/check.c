@@ -83,11 +83,9 @@ static void check_boot(Checker *c) {
 
     if (boot_read(c->config, &state, &error) < 0)
         fail(c, &error);
-    else if (state.booted == SLOT_NONE) {
-        error_advise(&error, ERROR_GENERIC, "put update_engine.slot= on the kernel command line",
-                     "cannot tell which slot is running");
-        fail(c, &error);
-    } else
+    else if (state.booted == SLOT_NONE)
+        fail(c, &state.doubt);
+    else
         pass("Boot back end %s: slot %s is running, A is %s, B is %s.", c->config->boot.backend,
              slot_name(state.booted), slot_state_name(state.slots[0]), slot_state_name(state.slots[1]));
     c->booted = state.booted;

@@ -191,7 +191,7 @@ static int start_query(Call *call, JobRun run, JobDone done, Error *error) {
         plan_add_payload(call->plan, call->text, fd, 0, 0, headers, error) < 0)
         return -1;
     if (summary->boot.booted == SLOT_NONE)
-        return finish_with(call, error_set(error, ERROR_GENERIC, "cannot tell which slot is running"), error);
+        return finish_with(call, -1, &summary->boot.doubt);
 
     call->plan->source_slot = summary->boot.booted;
     call->plan->target_slot = !summary->boot.booted;

@@ -72,7 +72,7 @@ _metadata-N.bin_
 	The signed metadata of the installed update, for activating it later.
 
 _cache/_
-	Payloads on offer to the LAN.
+	Payloads on offer to the LAN. Remove it if you switch sharing off.
 
 _faulty-delta_
 	Makes *update-enginectl poll* go straight to the full payload until that has ended.

@@ -209,3 +209,25 @@ def test_polkit_is_asked_without_blocking_the_daemon(device, spawn):
         polkit.connection.send(new_method_return(question, "(bba{ss})", ((consent, False, {}),)))
         assert (caller.wait(TIMEOUT) == 0) == consent
     assert client["ActiveSlot"] == "B"
+
+
+@needs_root
+def test_the_journal_gets_message_ids_and_metrics(device):
+    device.fit(PAYLOAD)
+    device.connect()
+    device.log_file.touch()
+    stream, folder = device.log_file.stat(), f"{device.bus.folder}/systemd/journal"
+    os.makedirs(folder)
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as journal:
+        journal.bind(f"{folder}/socket")
+        journal.settimeout(TIMEOUT)
+        device.start(prefix=["unshare", "--mount", "sh", "-c", f'mount --bind {device.bus.folder} /run && exec "$@"',
+                             "-"],
+                     JOURNAL_STREAM=f"{stream.st_dev}:{stream.st_ino}")
+        device.begin(PAYLOAD)
+        entry = {}
+        while entry.get("MESSAGE_ID") != "b3a91e6c52d7470f8c4e15a7f96d2083":
+            entry = dict(line.split("=", 1) for line in journal.recv(65536).decode().splitlines())
+    assert entry.items() >= {"PRIORITY": "6", "UPDATE_ERROR_CODE": "0", "UPDATE_VERSION": "2.0", "UPDATE_ATTEMPTS": "1",
+                             "UPDATE_BYTES_DOWNLOADED": str(len(PAYLOAD.data))}.items()
+    assert device.log() == ""

@@ -134,6 +134,7 @@ def test_fault(device, name):
     code, words, make = (BEFORE_ANY_WRITE | AFTER_WRITING)[name]
     made = make()
     payload, headers = made if isinstance(made, tuple) else (made, [])
+    device.env["ASAN_OPTIONS"] = "max_allocation_size_mb=48"
     result = device.partition("root", len(IMAGE), OLD).sideload(payload, *headers)
     sentence = result.stderr.splitlines()[-1]
     assert result.code == code and words in sentence and "; " in sentence, result.stderr

@@ -70,6 +70,10 @@ Step *steps_list(const Plan *plan, const Payload *payload, size_t *ret_count) {
     return steps;
 }
 
+bool step_takes_time(const Step *step) {
+    return operation_has_data(step->operation) || operation_reads_source(step->operation);
+}
+
 static void fail(Performer *p, size_t index, const Error *error) {
     if (index >= p->failed_at)
         return;
@@ -103,7 +107,7 @@ static int task_apply(void *userdata, Error *error) {
         .source = step->target->source,
         .target = step->target->device,
         .gate = &a->gate,
-        .progress = &a->bytes_written,
+        .progress = step_takes_time(step) ? &a->bytes_written : NULL,
         .zeros = &t->performer->zeros,
     };
 

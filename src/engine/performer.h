@@ -33,6 +33,9 @@ typedef struct PerformerSpec {
 /* Every operation of the payload that has a target in the plan. The caller frees the array. */
 Step *steps_list(const Plan *plan, const Payload *payload, size_t *ret_count);
 
+/* Zeroing is nearly free, and would make the progress figure leap. */
+bool step_takes_time(const Step *step);
+
 Performer *performer_new(const PerformerSpec *spec);
 /* The attempt's gate must have been cancelled. */
 void performer_cancel(Performer *p);

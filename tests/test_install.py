@@ -228,3 +228,16 @@ def test_repeated_data_is_written_as_what_it_is(device):
     payload = device.set("Engine", Workers=1).fit(Payload(full("root", image, types=[p.REPLACE_BZ])))
     assert device.sideload(payload).code == 0
     device.assert_installed(payload)
+
+
+@pytest.mark.parametrize("tail", [b"x" * 77, bytes(3 * BLOCK + 77)], ids=["data", "zeros"])
+@pytest.mark.parametrize("is_delta", [False, True])
+def test_an_image_and_a_slot_that_end_within_a_block(device, tail, is_delta):
+    old, new = IMAGE + tail, p.flipped(IMAGE, 5) + tail
+    device.partition("root", len(new), old)
+    run(program("update-payload"), "create", f"--new=root={device.save(new, 'new.img')}",
+        *[f"--old=root={device.slots['root'][0]}"] * is_delta, "--key", device.save(key().private_pem, "key.pem"),
+        "-o", device.folder / "made.bin")
+    assert device.sideload(device.folder / "made.bin").code == 0
+    same = device.read("root") == new
+    assert same

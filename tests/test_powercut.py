@@ -69,7 +69,6 @@ def test_install(device, kind, name):
     loader, request = with_loader(device, name), set_up(device, kind)
     recording, before, after = record(device, request)
     for crash in recording.crashes(12):
-        print(crash)
         check_after_crash(device, loader, request, before, after)
     recording.crash(len(recording.operations))
     assert loader.peek() == "B", "success was reported before it was durable"
@@ -87,7 +86,6 @@ def test_mark_good(device, name):
     device.stop()
     recording = recorder.finish()
     for crash in recording.crashes(5):
-        print(crash)
         committed = device.saved("update.phase") == ["successful"]
         if name == "gpt":
             run("cgpt", "repair", loader.path)  # as the firmware does when one copy is torn

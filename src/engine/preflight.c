@@ -200,14 +200,13 @@ static int open_source(const Plan *plan, Target *t, Gate *gate, Error *error) {
 }
 
 static int open_target(const Plan *plan, Target *t, Error *error) {
-    uint64_t needed = t->payload ? ROUND_UP(t->image.size, t->payload->manifest->block_size) : t->image.size;
 
     if (device_open(t->config->path[plan->target_slot], plan->kind == PLAN_INSTALL ? DEVICE_WRITE : DEVICE_READ,
                     &t->device, error) < 0)
         return -1;
-    if (t->device->size < needed)
+    if (t->device->size < t->image.size)
         return error_set(error, ERROR_NO_SPACE, "%s has %" PRIu64 " bytes, but the image needs %" PRIu64,
-                         t->device->path, t->device->size, needed);
+                         t->device->path, t->device->size, t->image.size);
     return 0;
 }
 

@@ -91,6 +91,13 @@ static void count_progress(const ApplyContext *c, uint64_t bytes) {
         *c->progress += bytes;
 }
 
+/* An image need not end with a whole block, and neither need its partition. */
+static uint64_t within_target(const ApplyContext *c, uint64_t offset, uint64_t size) {
+    uint64_t end = offset + size, device_end = c->target->size;
+
+    return offset <= device_end && end > device_end && end - device_end < c->block_size ? device_end - offset : size;
+}
+
 static int writer_flush(Writer *w, Error *error) {
     const ApplyContext *c = w->context;
 
@@ -99,8 +106,9 @@ static int writer_flush(Writer *w, Error *error) {
             w->extent++;
 
         size_t n = (size_t) MIN(w->extent->count * c->block_size - w->within, w->size - done);
+        uint64_t at = w->extent->start * c->block_size + w->within;
         if (gate_pass(c->gate, error) < 0 ||
-            device_write(c->target, w->extent->start * c->block_size + w->within, w->buffer + done, n, error) < 0)
+            device_write(c->target, at, w->buffer + done, (size_t) within_target(c, at, n), error) < 0)
             return -1;
         count_progress(c, n);
         w->within += n;
@@ -200,7 +208,8 @@ static int apply_zero(const ApplyContext *c, const Operation *op, Error *error) 
         uint64_t end = extent_end(op->target.items[i]) * c->block_size;
 
         for (uint64_t at = op->target.items[i].start * c->block_size; at < end; at += ZERO_STEP) {
-            if (gate_pass(c->gate, error) < 0 || device_zero(c->target, at, MIN(end - at, ZERO_STEP), error) < 0)
+            if (gate_pass(c->gate, error) < 0 ||
+                device_zero(c->target, at, within_target(c, at, MIN(end - at, ZERO_STEP)), error) < 0)
                 return -1;
             count_progress(c, MIN(end - at, ZERO_STEP));
         }

@@ -5,6 +5,8 @@ import re
 import subprocess
 
 import pytest
+from jeepney import DBusAddress, message_bus, new_method_return, new_signal
+from support.bus import NAME, PATH
 from support.common import MIB, TIMEOUT, program, run, wait_for
 from support.payloads import Payload, full, key, noise
 
@@ -111,3 +113,17 @@ def test_check_says_what_to_mend(device):
     result = device.ctl("check", check=False)
     failures = [line for line in result.stdout.splitlines() if line.startswith("FAIL")]
     assert result.returncode == 1 and len(failures) == 3 and all("; " in line for line in failures)
+
+
+def test_a_client_stays_with_a_daemon_that_takes_its_name_back(device, spawn):
+    """As one does that is called just when it leaves for being idle."""
+    daemon = device.connect()
+    daemon.serve(NAME)
+    follower = spawn(program("update-enginectl"), "follow", env=device.env, stdout=subprocess.PIPE)
+    daemon.connection.send(new_method_return(daemon.next_call(), "b", (True,)))
+    daemon.connection.send(new_method_return(daemon.next_call(), "a{sv}", ({"Status": ("i", 3)},)))
+    assert follower.stdout.readline().startswith(b"Downloading")
+    daemon.send(message_bus.ReleaseName(NAME))
+    daemon.serve(NAME)
+    daemon.connection.send(new_signal(DBusAddress(PATH, interface=NAME), "PayloadApplicationComplete", "i", (0,)))
+    assert follower.wait(TIMEOUT) == 0

@@ -187,7 +187,6 @@ def test_ten_devices_behind_one_uplink(new_device, new_server, start):
         for device in devices:
             assert device.client.completion() == 0
             device.assert_installed(PAYLOAD)
-            device.stop()
     print(f"The origin sent {origin.sent() / len(PAYLOAD.data):.3f} payloads.")
     assert origin.sent() <= (1.2 if start == "one-first" else 3.1) * len(PAYLOAD.data)
 

@@ -211,17 +211,21 @@ static int on_complete(sd_bus_message *m, void *userdata, _unused_ sd_bus_error 
 }
 
 static int on_owner(sd_bus_message *m, void *userdata, _unused_ sd_bus_error *unused) {
+    _cleanup_(sd_bus_creds_unrefp) sd_bus_creds *creds = NULL;
     const char *name, *old_owner, *new_owner;
     Remote *r = userdata;
     Error ignored;
 
     if (sd_bus_message_read(m, "sss", &name, &old_owner, &new_owner) < 0)
         return 0;
-    if (r->owner && streq(old_owner, r->owner)) {
-        r->vanished = true;
-        return tell(r);
-    }
-    return *new_owner && (r->vanished || !r->owner) && remote_load(r, &ignored) == 0 ? tell(r) : 0;
+    if (*new_owner)
+        return !streq(new_owner, strempty(r->owner)) && remote_load(r, &ignored) == 0 ? tell(r) : 0;
+    /* A daemon that our call caught leaving is still connected, and takes its name back. */
+    if (!streq(old_owner, strempty(r->owner)) ||
+        sd_bus_get_name_creds(r->bus, old_owner, SD_BUS_CREDS_EUID, &creds) >= 0)
+        return 0;
+    r->vanished = true;
+    return tell(r);
 }
 
 int remote_watch(Remote *r, Error *error) {

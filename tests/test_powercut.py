@@ -48,7 +48,8 @@ def check_after_crash(device, loader, request, before, after):
     device.assert_running_slot_intact()
     now, bootable = slot_b(device), loader.candidates()
     assert "A" in bootable, "no fallback"
-    assert "B" not in bootable or now == after or (now == before and loader.peek() == "A"), "half a slot can boot"
+    whole = now == after or (now == before and loader.peek() == "A")
+    assert whole or "B" not in bootable, "half a slot can boot"
     if loader.peek() != "B":
         assert device.sideload(*request).code == 0, "the next attempt failed"
     right = slot_b(device) == after

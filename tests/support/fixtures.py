@@ -15,6 +15,9 @@ os.environ["PATH"] += ":/usr/sbin:/sbin"
 for variable in list(os.environ):
     if variable.lower().endswith("_proxy") or variable.startswith("DBUS_") or variable == "UPDATE_ENGINE_CONFIG":
         del os.environ[variable]
+# With these set, pytest explains a failed comparison by a full diff, which takes hours for an image.
+for variable in "CI", "BUILD_NUMBER":
+    os.environ.pop(variable, None)
 # No test may reach the machine's own bus by accident.
 os.environ["DBUS_SYSTEM_BUS_ADDRESS"] = os.environ["DBUS_SESSION_BUS_ADDRESS"] = "unix:path=/nonexistent"
 

@@ -179,8 +179,7 @@ static int attach(Service *s, Error *error) {
 
 static void serve(Service *s) {
     s->attempter->bus = s->bus;
-    s->attempter->sharing = s->sharing = sharing_new(s->event, s->config, service_on_activity, s);
-    sd_event_add_inotify(s->event, &s->watch, s->config->state_directory, IN_MOVED_TO, service_on_state_replaced, s);
+
     sd_event_set_watchdog(s->event, true);
     s->ready = true;
     tell_systemd(&s->published);
@@ -206,9 +205,12 @@ int service_run(sd_event *event, sd_bus *bus, const Config *config, uint64_t idl
     s->queries = pool_new(event, 1);
     s->attempter = attempter_new(event, config, &(AttempterObserver){service_on_changed, service_on_completed, s});
 
-    /* The name is taken only once the properties are true. */
+    /* The name is taken only once the properties are true and everything else is in place. */
     while (!attempter_is_idle(s->attempter))
         loop_check(sd_event_run(event, UINT64_MAX));
+    s->attempter->sharing = s->sharing = sharing_new(event, config, service_on_activity, s);
+    sd_event_add_inotify(event, &s->watch, config->state_directory, IN_MOVED_TO, service_on_state_replaced, s);
+
     int r = attach(s, error);
     if (r == 0)
         serve(s);

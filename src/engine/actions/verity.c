@@ -1,6 +1,6 @@
 /* Computes the dm-verity hash trees and FEC that the payload leaves to the device. */
-#include "engine/action.h"
 #include "payload/verity.h"
+#include "engine/action.h"
 
 /* Steps between two checkpoints. */
 #define BATCH_MAX 64

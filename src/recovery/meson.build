@@ -11,10 +11,12 @@ recovery_libraries = [payload, libzip]
 recovery = declare_dependency(
   dependencies: recovery_libraries,
   link_with: static_library('recovery',
-    'block-image.c', 'edify-builtins.c', 'edify-eval.c', 'edify-lexer.c', 'edify-parser.c', 'executable.c',
-    'functions.c', 'functions-block.c', 'functions-file.c', 'functions-metadata.c', 'functions-misc.c',
-    'functions-patch.c', 'functions-program.c', 'functions-status.c', 'functions-system.c', 'install.c',
-    'metadata.c', 'new-data.c', 'output.c', 'package.c', 'patch.c', 'property-list.c', 'ranges.c', 'record.c', 'root.c',
-    'signature.c', 'stash.c', 'status.c', 'subprocess.c', 'transfer-list.c', 'updater.c', 'verified.c',
-    'verity.c', 'watch.c',
+    'executable.c', 'install.c', 'metadata.c', 'package.c', 'property-list.c', 'record.c', 'root.c', 'signature.c',
+    'status.c', 'updater.c', 'verified.c', 'watch.c',
+    'block/block-image.c', 'block/new-data.c', 'block/patch.c', 'block/ranges.c', 'block/stash.c',
+    'block/transfer-list.c', 'block/verity.c',
+    'edify/builtins.c', 'edify/eval.c', 'edify/lexer.c', 'edify/parser.c',
+    'functions/block.c', 'functions/file.c', 'functions/functions.c', 'functions/metadata.c', 'functions/misc.c',
+    'functions/output.c', 'functions/patch.c', 'functions/program.c', 'functions/status.c', 'functions/subprocess.c',
+    'functions/system.c',
     dependencies: recovery_libraries))

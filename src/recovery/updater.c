@@ -8,7 +8,7 @@
 #include "base/fileio.h"
 #include "base/log.h"
 #include "recovery/bounds.h"
-#include "recovery/functions.h"
+#include "recovery/functions/functions.h"
 
 #define CODE_SCRIPT_FAILED 25
 

@@ -2,7 +2,7 @@
 #include <assert.h>
 
 #include "fuzz.h"
-#include "recovery/edify.h"
+#include "recovery/edify/edify.h"
 
 static bool mentions_sleep(const uint8_t *data, size_t size) {
     /* A quoted name could spell it with escapes. */

@@ -2,8 +2,8 @@
 #include <assert.h>
 
 #include "fuzz.h"
+#include "recovery/block/transfer-list.h"
 #include "recovery/bounds.h"
-#include "recovery/transfer-list.h"
 
 static void check_ranges(const RangeSet *set, uint64_t limit) {
     uint64_t blocks = 0;

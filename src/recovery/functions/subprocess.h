@@ -2,7 +2,7 @@
 
 /* Programs that a script starts. They run in Root, one at a time; whoever started the updater watches over them. */
 
-#include "recovery/functions.h"
+#include "recovery/functions/functions.h"
 
 /* program is a path of ours, or a name to find in $PATH. It is apart from argv[0], by which programs such as BusyBox
  * and systemctl choose what to do. The standard output is appended to *output, if given. *ret_status is as from

@@ -4,7 +4,7 @@
 
 #include "base/config.h"
 #include "base/device.h"
-#include "recovery/edify.h"
+#include "recovery/edify/edify.h"
 #include "recovery/package.h"
 #include "recovery/property-list.h"
 #include "recovery/root.h"

@@ -6,7 +6,7 @@
 #include <unistd.h>
 
 #include "base/log.h"
-#include "recovery/functions.h"
+#include "recovery/functions/functions.h"
 
 #define XATTR_CAPABILITIES "security.capability"
 #define XATTR_LABEL "security.selinux"

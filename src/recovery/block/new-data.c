@@ -1,4 +1,4 @@
-#include "recovery/new-data.h"
+#include "recovery/block/new-data.h"
 
 #include <brotli/decode.h>
 

@@ -4,11 +4,11 @@
 #include <sys/statvfs.h>
 
 #include "base/fileio.h"
+#include "recovery/block/patch.h"
+#include "recovery/block/stash.h"
 #include "recovery/bounds.h"
-#include "recovery/functions.h"
-#include "recovery/output.h"
-#include "recovery/patch.h"
-#include "recovery/stash.h"
+#include "recovery/functions/functions.h"
+#include "recovery/functions/output.h"
 
 typedef struct Version {
     size_t size;

@@ -2,7 +2,7 @@
 #include <bsd/string.h>
 #include <unistd.h>
 
-#include "recovery/subprocess.h"
+#include "recovery/functions/subprocess.h"
 
 #define FIELD_SIZE 32
 #define COMMAND_OFFSET 0

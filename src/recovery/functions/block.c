@@ -2,8 +2,8 @@
 #include <inttypes.h>
 #include <time.h>
 
-#include "recovery/block-image.h"
-#include "recovery/functions.h"
+#include "recovery/block/block-image.h"
+#include "recovery/functions/functions.h"
 
 #define EXT4_SUPERBLOCK 0x400
 #define EXT4_MOUNT_TIME 0x2c

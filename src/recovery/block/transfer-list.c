@@ -1,4 +1,4 @@
-#include "recovery/transfer-list.h"
+#include "recovery/block/transfer-list.h"
 
 #include <inttypes.h>
 

@@ -1,7 +1,7 @@
 #include <stdio.h>
 #include <unistd.h>
 
-#include "recovery/edify-tree.h"
+#include "recovery/edify/tree.h"
 
 static int test_argument(Call *call, size_t index, bool *ret, Error *error) {
     _cleanup_(value_done) Value value = {0};

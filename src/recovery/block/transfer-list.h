@@ -2,7 +2,7 @@
 
 /* A transfer list of version 3 or 4: the commands that turn one partition image into another, in place. */
 
-#include "recovery/ranges.h"
+#include "recovery/block/ranges.h"
 
 typedef enum CommandKind {
     COMMAND_ZERO,

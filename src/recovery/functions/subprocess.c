@@ -1,4 +1,4 @@
-#include "recovery/subprocess.h"
+#include "recovery/functions/subprocess.h"
 
 #include <errno.h>
 #include <fcntl.h>

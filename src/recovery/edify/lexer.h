@@ -1,6 +1,6 @@
 #pragma once
 
-#include "recovery/edify.h"
+#include "recovery/edify/edify.h"
 
 typedef enum TokenKind {
     TOKEN_END,

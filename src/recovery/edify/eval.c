@@ -4,7 +4,7 @@
 
 #include "base/text.h"
 #include "recovery/bounds.h"
-#include "recovery/edify-tree.h"
+#include "recovery/edify/tree.h"
 
 const Function *function_find(const Function *table, const char *name) {
     for (; table->name; table++)

@@ -1,5 +1,5 @@
 #include "recovery/bounds.h"
-#include "recovery/edify-tree.h"
+#include "recovery/edify/tree.h"
 
 typedef struct Parser {
     Lexer lexer;

@@ -2,7 +2,7 @@
 
 /* What the parser, the evaluator and the builtins share. */
 
-#include "recovery/edify-lexer.h"
+#include "recovery/edify/lexer.h"
 
 typedef enum NodeKind {
     NODE_STRING,

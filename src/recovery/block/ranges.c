@@ -1,4 +1,4 @@
-#include "recovery/ranges.h"
+#include "recovery/block/ranges.h"
 
 #include <ctype.h>
 

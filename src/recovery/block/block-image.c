@@ -6,15 +6,15 @@
  *  - A stash is durable before the next command, and is removed only once its readers' output is synced.
  *  - An id can be stashed again after its "free", so a stash from an earlier run outlives any "free" which that run
  *    may have passed. It passed none that follows a command which is still undone. */
-#include "recovery/block-image.h"
+#include "recovery/block/block-image.h"
 
 #include <inttypes.h>
 #include <unistd.h>
 
-#include "recovery/new-data.h"
-#include "recovery/patch.h"
-#include "recovery/stash.h"
-#include "recovery/verity.h"
+#include "recovery/block/new-data.h"
+#include "recovery/block/patch.h"
+#include "recovery/block/stash.h"
+#include "recovery/block/verity.h"
 
 #define NEW_CHUNK_SIZE ((size_t) 1024 * 1024)
 

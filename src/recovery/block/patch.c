@@ -1,4 +1,4 @@
-#include "recovery/patch.h"
+#include "recovery/block/patch.h"
 
 #include "codec/bspatch.h"
 #include "codec/imgpatch.h"

@@ -4,7 +4,7 @@
 #include <unistd.h>
 
 #include "base/fileio.h"
-#include "recovery/subprocess.h"
+#include "recovery/functions/subprocess.h"
 
 typedef struct Invocation {
     char **argv;

@@ -2,9 +2,9 @@
 
 /* Runs a transfer list on a device, or checks that it could be run. */
 
+#include "recovery/block/transfer-list.h"
 #include "recovery/cause.h"
 #include "recovery/package.h"
-#include "recovery/transfer-list.h"
 
 typedef struct BlockImageJob {
     const TransferList *list;

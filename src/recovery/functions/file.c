@@ -7,8 +7,8 @@
 #include "base/fileio.h"
 #include "base/log.h"
 #include "recovery/bounds.h"
-#include "recovery/functions.h"
-#include "recovery/output.h"
+#include "recovery/functions/functions.h"
+#include "recovery/functions/output.h"
 
 static int extract_entry(Call *call, const Entry *entry, const char *path, Follow follow, Error *error) {
     _cleanup_(output_done) Output output = OUTPUT_INIT;

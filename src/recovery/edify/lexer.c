@@ -1,4 +1,4 @@
-#include "recovery/edify-lexer.h"
+#include "recovery/edify/lexer.h"
 
 #include "base/text.h"
 

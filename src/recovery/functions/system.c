@@ -7,7 +7,7 @@
 #include <sys/wait.h>
 
 #include "base/fileio.h"
-#include "recovery/subprocess.h"
+#include "recovery/functions/subprocess.h"
 
 #define DEFAULT_MOUNT_OPTIONS "noatime,nodev,nodiratime"
 

@@ -1,4 +1,4 @@
-#include "recovery/functions.h"
+#include "recovery/functions/functions.h"
 
 #include <stdarg.h>
 #include <stdio.h>

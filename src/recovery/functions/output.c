@@ -1,4 +1,4 @@
-#include "recovery/output.h"
+#include "recovery/functions/output.h"
 
 #include <errno.h>
 #include <fcntl.h>

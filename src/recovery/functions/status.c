@@ -1,7 +1,7 @@
 /* Functions that talk to the recovery program, or tell about the device. */
 #include <math.h>
 
-#include "recovery/functions.h"
+#include "recovery/functions/functions.h"
 
 static int run_ui_print(Call *call, _unused_ Error *error) {
     for (size_t i = 0; i < call->n_arguments; i++)

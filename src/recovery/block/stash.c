@@ -1,4 +1,4 @@
-#include "recovery/stash.h"
+#include "recovery/block/stash.h"
 
 #include <errno.h>
 #include <unistd.h>

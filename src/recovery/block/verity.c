@@ -1,4 +1,4 @@
-#include "recovery/verity.h"
+#include "recovery/block/verity.h"
 
 #include "codec/hash-tree.h"
 #include "recovery/bounds.h"

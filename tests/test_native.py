@@ -4,12 +4,12 @@ from support.common import BUILD, SOURCE, run
 
 
 def names(folder, prefix):
-    return sorted(path.stem.removeprefix(prefix) for path in (SOURCE / "tests" / folder).glob(prefix + "*.c"))
+    return sorted(path.stem.removeprefix(prefix) for path in SOURCE.glob(f"tests/{folder}/{prefix}*.c"))
 
 
-@pytest.mark.parametrize("name", names("unit", "test-"))
+@pytest.mark.parametrize("name", names("*", "test-"))
 def test_unit(name, tmp_path):
-    assert "PASSED" in run(BUILD / "tests/unit" / f"test-{name}", cwd=tmp_path).stderr
+    assert "PASSED" in run(BUILD / "tests" / f"test-{name}", cwd=tmp_path).stderr
 
 
 @pytest.mark.parametrize("name", names("fuzz", "fuzz-"))

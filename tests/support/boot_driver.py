@@ -1,10 +1,10 @@
-"""Calls src/boot through tests/drivers/boot-driver."""
+"""Calls src/boot through tests/boot/boot-driver.c."""
 import json
 import os
 
 from .common import BUILD, run
 
-DRIVER = BUILD / "tests/drivers/boot-driver"
+DRIVER = BUILD / "tests/boot-driver"
 
 
 class Driver:

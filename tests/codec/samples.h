@@ -6,7 +6,7 @@
 #include <zlib.h>
 
 #include "base/memory.h"
-#include "test.h"
+#include "support/test.h"
 
 /* Noise, runs, few letters and repeats, which between them bring out every kind of code. */
 static inline Buffer sample_make(uint64_t *seed, size_t size) {

@@ -5,7 +5,7 @@
 #include "base/pool.h"
 #include "base/sha256.h"
 #include "base/text.h"
-#include "test.h"
+#include "support/test.h"
 
 static void test_a_hash_goes_on_after_export_at_any_length(_unused_ void **state) {
     uint8_t data[300];

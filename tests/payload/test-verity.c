@@ -5,7 +5,7 @@
 #include "codec/fec.h"
 #include "codec/hash-tree.h"
 #include "payload/verity.h"
-#include "test.h"
+#include "support/test.h"
 
 static unsigned field_multiply(unsigned a, unsigned b) {
     unsigned product = 0;

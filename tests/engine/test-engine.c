@@ -1,6 +1,6 @@
 #include "engine/processor.h"
 #include "fetch/url.h"
-#include "test.h"
+#include "support/test.h"
 
 static void test_state_survives_a_round_trip_and_notices_any_damage(_unused_ void **unused) {
     _cleanup_(state_done) State written = {0};

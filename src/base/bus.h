@@ -1,10 +1,10 @@
 #pragma once
 
+/* What the daemon and its clients both know: Android's status numbers and the names on the bus. */
+
 #include <systemd/sd-bus.h>
 
 #include "base/error.h"
-
-/* What the daemon and its clients both know: Android's status numbers and the names on the bus. */
 
 #define BUS_NAME "org.updateengine.UpdateEngine1"
 #define BUS_INTERFACE BUS_NAME

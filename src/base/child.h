@@ -1,5 +1,7 @@
 #pragma once
 
+/* Child processes, watched from the loop with all their descendants. */
+
 #include <systemd/sd-event.h>
 
 #include "base/error.h"

@@ -5,7 +5,7 @@
 #include <stdio.h>
 #include <strings.h>
 
-#include "base/text.h"
+#include "base/textfile.h"
 
 #define MANUAL "see update-engine.conf(5)"
 

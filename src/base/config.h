@@ -1,5 +1,7 @@
 #pragma once
 
+/* The configuration file, and what os-release says of the running system. */
+
 #include "base/error.h"
 
 #define CONFIG_DEFAULT_PATH "/etc/update-engine/engine.conf"

@@ -13,7 +13,7 @@
 #include <unistd.h>
 
 #include "base/fileio.h"
-#include "base/text.h"
+#include "base/textfile.h"
 
 #define ZERO_CHUNK (256 * KIB)
 #define RELEASE_ADVICE "unmount or release it, then retry"

@@ -1,5 +1,7 @@
 #pragma once
 
+/* Reading and writing a partition, with no more use of the page cache than needed. */
+
 #include <sys/stat.h>
 
 #include "base/error.h"

@@ -1,5 +1,7 @@
 #pragma once
 
+/* Failures: Android's number, the cause and what to do. */
+
 #include "base/macro.h"
 
 /* Android's numbers. */

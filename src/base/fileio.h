@@ -1,5 +1,7 @@
 #pragma once
 
+/* Whole-file reads, and writes that survive a power cut. */
+
 #include <sys/types.h>
 
 #include "base/error.h"

@@ -1,10 +1,12 @@
 #pragma once
 
+/* How the loop suspends and cancels jobs on other threads. */
+
 #include <pthread.h>
 
 #include "base/error.h"
 
-/* How the loop suspends and cancels work on other threads: long jobs pass the gate between small steps. */
+/* Long jobs pass the gate between small steps. */
 typedef struct Gate {
     pthread_mutex_t mutex;
     pthread_cond_t changed;

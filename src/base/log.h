@@ -1,5 +1,7 @@
 #pragma once
 
+/* Messages for the journal or standard error. */
+
 #include <syslog.h>
 
 #include "base/error.h"

@@ -1,5 +1,7 @@
 #pragma once
 
+/* Timers, signals and the clock, on sd-event. */
+
 #include <systemd/sd-event.h>
 
 #include "base/macro.h"

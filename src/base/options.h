@@ -1,5 +1,7 @@
 #pragma once
 
+/* What the programs' command lines have in common. */
+
 #include <getopt.h>
 
 #include "base/macro.h"

@@ -1,5 +1,7 @@
 #pragma once
 
+/* Threads for whatever may block. */
+
 #include <systemd/sd-event.h>
 
 #include "base/error.h"

@@ -1,5 +1,7 @@
 #pragma once
 
+/* Progress on a terminal, or as lines in a log. */
+
 #include <stdio.h>
 
 #include "base/macro.h"

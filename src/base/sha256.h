@@ -1,5 +1,7 @@
 #pragma once
 
+/* SHA-256, with a state that a checkpoint can hold. */
+
 #include <nettle/sha2.h>
 
 #include "base/macro.h"

@@ -1,11 +1,8 @@
 #pragma once
 
-#include "base/error.h"
-#include "base/memory.h"
+/* Parsing and formatting strings. Nothing here reports an Error or touches a file, so both can use it. */
 
-/* Turns a text file's bytes into a string with LF line ends: UTF-8 or UTF-16, with or without a byte-order mark. */
-int text_decode(const void *data, size_t size, char **ret, Error *error);
-int text_read_file(const char *path, size_t limit, char **ret, Error *error);
+#include "base/memory.h"
 
 /* These edit the string in place. */
 char *text_strip(char *s);

@@ -1,5 +1,7 @@
 #pragma once
 
+/* What a boot back end provides, and the helpers that all of them share. */
+
 #include "boot/boot.h"
 
 #define BOOT_MANUAL "see update-engine-boot(7)"

@@ -3,7 +3,7 @@
 #include <bsd/string.h>
 
 #include "base/log.h"
-#include "base/text.h"
+#include "base/textfile.h"
 #include "boot/backend.h"
 #include "boot/detect.h"
 #include "build-config.h"

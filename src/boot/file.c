@@ -4,7 +4,7 @@
 #include <strings.h>
 
 #include "base/fileio.h"
-#include "base/text.h"
+#include "base/textfile.h"
 #include "boot/backend.h"
 
 typedef struct File {

@@ -3,7 +3,7 @@
 #include <inttypes.h>
 
 #include "base/fileio.h"
-#include "base/text.h"
+#include "base/textfile.h"
 
 #define DIGITS "0123456789"
 

@@ -1,5 +1,7 @@
 #pragma once
 
+/* Whole-sector reads and writes on a disk that may be in use. */
+
 #include "base/error.h"
 
 /* A few sectors of a disk whose partitions are in use, which a Device would refuse. The page cache is bypassed:

@@ -7,7 +7,7 @@
 #include <unistd.h>
 
 #include "base/fileio.h"
-#include "base/text.h"
+#include "base/textfile.h"
 #include "boot/backend.h"
 #include "boot/loader-entry.h"
 

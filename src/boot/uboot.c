@@ -9,7 +9,7 @@
 #include <libuboot.h>
 
 #include "base/fileio.h"
-#include "base/text.h"
+#include "base/textfile.h"
 #include "boot/order.h"
 
 typedef struct Environment {

@@ -1,8 +1,10 @@
 #pragma once
 
+/* Fetches a payload's metadata and has it authenticated. */
+
 #include "engine/attempt.h"
 
-/* Fetches a payload's metadata and has a worker authenticate and check it. The payload keeps the fetcher. */
+/* The payload keeps the fetcher. */
 typedef struct Intake {
     Attempt *attempt;
     Payload *payload;

@@ -1,5 +1,7 @@
 #pragma once
 
+/* An attempt's progress, as it is shown. */
+
 #include "base/bus.h"
 #include "base/macro.h"
 

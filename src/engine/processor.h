@@ -1,5 +1,7 @@
 #pragma once
 
+/* Drives the actions of an attempt. */
+
 #include "engine/action.h"
 
 /* Runs an attempt's actions one after another, until one fails. */

@@ -4,7 +4,7 @@
 #include <strings.h>
 
 #include "base/log.h"
-#include "base/text.h"
+#include "base/textfile.h"
 
 #define HEADERS_MAX 256
 #define HEADER_SIZE_MAX (16 * KIB)

@@ -7,6 +7,7 @@
 #include "base/fileio.h"
 #include "base/log.h"
 #include "base/sha256.h"
+#include "base/textfile.h"
 #include "payload/zip.h"
 
 #define KEY_FILE_MAX (4 * MIB)

@@ -8,7 +8,7 @@
 
 #include "base/fileio.h"
 #include "base/log.h"
-#include "base/text.h"
+#include "base/textfile.h"
 #include "payload/bounds.h"
 #include "recovery/bounds.h"
 #include "recovery/executable.h"

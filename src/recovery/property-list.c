@@ -3,7 +3,7 @@
 #include <errno.h>
 
 #include "base/fileio.h"
-#include "base/text.h"
+#include "base/textfile.h"
 #include "recovery/bounds.h"
 
 int property_list_parse(PropertyList *list, const void *data, size_t size, Error *error) {

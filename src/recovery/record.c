@@ -6,7 +6,7 @@
 
 #include "base/fileio.h"
 #include "base/loop.h"
-#include "base/text.h"
+#include "base/textfile.h"
 
 #define SENSORS "/sys/class/{thermal/thermal_zone*/temp,hwmon/hwmon*/temp*_input}"
 

@@ -4,7 +4,7 @@
 #include "base/loop.h"
 #include "base/pool.h"
 #include "base/sha256.h"
-#include "base/text.h"
+#include "base/textfile.h"
 #include "support/test.h"
 
 static void test_a_hash_goes_on_after_export_at_any_length(_unused_ void **state) {

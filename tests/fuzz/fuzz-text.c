@@ -3,7 +3,7 @@
 
 #include "base/config.h"
 #include "base/sha256.h"
-#include "base/text.h"
+#include "base/textfile.h"
 #include "engine/state.h"
 #include "fuzz.h"
 #include "payload/headers.h"

@@ -1,3 +1,4 @@
+/* The apply verb, and how an attempt is followed and reported. */
 #include <errno.h>
 #include <fcntl.h>
 #include <stdio.h>

@@ -1,3 +1,4 @@
+/* update-enginectl's arguments, and the verbs that are little more than a call. */
 #include <errno.h>
 #include <fcntl.h>
 #include <stdio.h>

@@ -1,3 +1,4 @@
+/* Prints the status, for people or as JSON. */
 #include <inttypes.h>
 #include <stdio.h>
 

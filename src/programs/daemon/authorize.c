@@ -1,3 +1,4 @@
+/* Decides whether a caller may use a method: root may, and polkit is asked about the rest. */
 #include <unistd.h>
 
 #include "programs/daemon/service.h"

@@ -1,3 +1,4 @@
+/* update-engined's arguments and start. */
 #include "base/log.h"
 #include "base/options.h"
 #include "programs/daemon/service.h"

@@ -1,3 +1,4 @@
+/* The methods of the bus object. */
 #include <errno.h>
 
 #include "base/log.h"

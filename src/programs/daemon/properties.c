@@ -1,3 +1,4 @@
+/* The properties of the bus object, and the signal when they change. */
 #include <bsd/string.h>
 
 #include "programs/daemon/service.h"

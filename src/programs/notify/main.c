@@ -4,6 +4,7 @@
 #include "base/fileio.h"
 #include "base/log.h"
 #include "base/options.h"
+#include "base/textfile.h"
 #include "programs/notify/notification.h"
 #include "programs/remote/remote.h"
 

@@ -1,3 +1,4 @@
+/* update_engine_sideload: one install, with no daemon or bus. */
 #include <fcntl.h>
 #include <stdio.h>
 #include <unistd.h>

@@ -5,6 +5,7 @@
 
 #include <nettle/sha1.h>
 
+#include "base/error.h"
 #include "base/text.h"
 
 typedef struct Sha1 {

@@ -2,6 +2,7 @@
 
 #include <inttypes.h>
 
+#include "base/textfile.h"
 #include "recovery/bounds.h"
 
 #define HEADER_LINES 4

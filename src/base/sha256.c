@@ -18,7 +18,7 @@ Digest sha256_result(const Sha256 *hash) {
     Sha256 copy = *hash;
     Digest digest;
 
-    sha256_digest(&copy, sizeof(digest.bytes), digest.bytes);
+    NETTLE_DIGEST(sha256_digest, &copy, sizeof(digest.bytes), digest.bytes);
     return digest;
 }
 

@@ -3,8 +3,16 @@
 /* SHA-256, with a state that a checkpoint can hold. */
 
 #include <nettle/sha2.h>
+#include <nettle/version.h>
 
 #include "base/macro.h"
+
+/* Calls one of nettle's digest functions, which lost their size argument in version 4. */
+#if NETTLE_VERSION_MAJOR >= 4
+#define NETTLE_DIGEST(function, context, size, ret) (function)(context, ret)
+#else
+#define NETTLE_DIGEST(function, context, size, ret) (function)(context, size, ret)
+#endif
 
 typedef struct Digest {
     uint8_t bytes[SHA256_DIGEST_SIZE];

@@ -6,6 +6,7 @@
 #include <strings.h>
 
 #include "base/memory.h"
+#include "base/sha256.h"
 
 typedef union HashState {
     struct sha1_ctx sha1;
@@ -47,7 +48,7 @@ static void hash_block(const HashTree *t, const HashState *salted, const uint8_t
     HashState state = *salted;
 
     t->hash->update(&state, t->block_size, block);
-    t->hash->digest(&state, t->hash->digest_size, slot);
+    NETTLE_DIGEST(t->hash->digest, &state, t->hash->digest_size, slot);
 }
 
 void hash_tree_hash(const HashTree *t, const uint8_t *blocks, size_t n, uint8_t *slots) {

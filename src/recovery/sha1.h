@@ -6,6 +6,7 @@
 #include <nettle/sha1.h>
 
 #include "base/error.h"
+#include "base/sha256.h"
 #include "base/text.h"
 
 typedef struct Sha1 {
@@ -15,7 +16,7 @@ typedef struct Sha1 {
 static inline Sha1 sha1_finish(struct sha1_ctx *context) {
     Sha1 hash;
 
-    sha1_digest(context, sizeof(hash.bytes), hash.bytes);
+    NETTLE_DIGEST(sha1_digest, context, sizeof(hash.bytes), hash.bytes);
     return hash;
 }
 

@@ -131,16 +131,16 @@ B=/dev/disk/by-partlabel/root_b
 
 *URL=*, *FullURL=*
 	What *update-enginectl poll* asks for first, and what it falls back to. Either may be left out. {compatible} and
-	{version} stand for those values, escaped, and {bucket} for two digits that follow from the machine ID.
+	{version} stand for those values, escaped, and {bucket} for two digits that are fixed for the device.
 
 *Headers=*
 	A file of headers, such as AUTHORIZATION.
 
 *Reboot=*never
-	never, now or window.
+	never, now or window. The last two wait for as long as a lock of logind's blocks shutdown, root's included.
 
 *RebootWindow=*02:00-04:00
-	In local time. It may span midnight.
+	In local time. It may span midnight. It stays closed while the clock is before 2025 or *BuildTime=*.
 
 # [Recovery]
 

@@ -25,8 +25,9 @@ update-enginectl - control the update engine
 	slot.
 
 *poll*
-	Install from the server in *[Poll]* if it has something new, then follow the reboot policy. With *Reboot=window* the
-	command waits for the window. update-engine-poll.timer runs it.
+	Install from the server in *[Poll]* if it has something new, then follow the reboot policy. The command waits, and
+	says for what, while the reboot window is closed, the clock is not set, or anyone holds a lock that blocks shutdown
+	(*systemd-inhibit*(1)). update-engine-poll.timer runs it.
 
 *follow*
 	Show the progress of the running update until it ends. If there is none, report the last one.

@@ -77,6 +77,9 @@ _cache/_
 _faulty-delta_
 	Makes *update-enginectl poll* go straight to the full payload until that has ended.
 
+_identity_
+	The device's ID in a fleet, from which {bucket} follows. Remove it from a disk that you clone.
+
 _lock_
 	Keeps the daemon and *update_engine_sideload*(8) from updating at the same time.
 

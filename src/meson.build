@@ -15,4 +15,6 @@ subdir('generate')
 
 subdir('recovery')
 
+subdir('fleet')
+
 subdir('programs')

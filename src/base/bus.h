@@ -10,6 +10,8 @@
 #define BUS_INTERFACE BUS_NAME
 #define BUS_PATH "/org/updateengine/UpdateEngine1"
 #define BUS_ERROR(name) BUS_NAME ".Error." name
+/* The destination, path and interface of a call. */
+#define LOGIND_MANAGER "org.freedesktop.login1", "/org/freedesktop/login1", "org.freedesktop.login1.Manager"
 
 int bus_connect(bool session, sd_bus **ret, Error *error);
 

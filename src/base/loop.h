@@ -11,6 +11,9 @@ typedef void (*Callback)(void *userdata);
 /* For sd-event calls that fail only when memory or descriptors have run out. */
 void loop_check(int result);
 
+/* 2025-01-01: a wall clock that says less was never set. */
+#define CLOCK_PLAUSIBLE 1735689600
+
 uint64_t now_usec(void);
 
 /* A one-shot timer that wakes nothing while it is not armed. It may be armed again or freed from its callback. */

@@ -136,7 +136,7 @@ bool parse_bool(const char *s, bool *ret) {
 
 bool parse_hex(const char *s, uint8_t *ret, size_t size) {
     struct base16_decode_ctx context;
-    size_t n;
+    size_t n = size;
 
     if (!s || strlen(s) != 2 * size || strspn(s, "0123456789abcdefABCDEF") != 2 * size)
         return false;
@@ -145,9 +145,9 @@ bool parse_hex(const char *s, uint8_t *ret, size_t size) {
 }
 
 bool parse_base64(const char *s, uint8_t *ret, size_t size) {
-    _cleanup_free_ uint8_t *decoded = xmalloc(BASE64_DECODE_LENGTH(strlen(s)));
+    size_t n = BASE64_DECODE_LENGTH(strlen(s)); /* nettle 4 reads it as the room that there is */
+    _cleanup_free_ uint8_t *decoded = xmalloc(n);
     struct base64_decode_ctx context;
-    size_t n;
 
     base64_decode_init(&context);
     if (!base64_decode_update(&context, &n, decoded, strlen(s), s) || !base64_decode_final(&context) || n != size)
@@ -177,6 +177,15 @@ Label format_duration(uint64_t seconds) {
         snprintf(label.s, sizeof(label.s), "%" PRIu64 " min %" PRIu64 " s", seconds / 60, seconds % 60);
     else
         snprintf(label.s, sizeof(label.s), "%" PRIu64 " s", seconds);
+    return label;
+}
+
+Label format_date(time_t time) {
+    Label label = {{0}};
+    struct tm tm;
+
+    if (gmtime_r(&time, &tm))
+        strftime(label.s, sizeof(label.s), "%Y-%m-%d", &tm);
     return label;
 }
 

@@ -2,6 +2,8 @@
 
 /* Parsing and formatting strings. Nothing here reports an Error or touches a file, so both can use it. */
 
+#include <time.h>
+
 #include "base/memory.h"
 
 /* These edit the string in place. */
@@ -33,6 +35,8 @@ typedef struct Label {
 
 Label format_size(uint64_t bytes);
 Label format_duration(uint64_t seconds);
+/* In UTC, as 2030-12-31. */
+Label format_date(time_t time);
 /* At most 64 bytes. */
 Label format_hex(const uint8_t *data, size_t size);
 Label format_base64(const uint8_t *data, size_t size);

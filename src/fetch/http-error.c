@@ -4,10 +4,8 @@
 #include <gnutls/gnutls.h>
 #include <time.h>
 
+#include "base/loop.h"
 #include "base/text.h"
-
-/* 2025-01-01: a clock that says less was never set. */
-#define CLOCK_PLAUSIBLE 1735689600
 
 bool http_explain_status(long status, const char *name, bool worked_before, Error *error) {
     const char *what = "answered", *advice = "check the URL and the server";

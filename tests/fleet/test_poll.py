@@ -1,10 +1,11 @@
 """A static web server as the update server."""
+import hmac
 import subprocess
 
 import pytest
 from jeepney import HeaderFields, new_method_return
 from support.bus import Client
-from support.common import KIB, TIMEOUT, program
+from support.common import KIB, TIMEOUT, needs_root, program, run
 from support.payloads import Payload, delta, flipped, full, noise
 
 OLD, NEW = noise(256 * KIB, 2), noise(256 * KIB, 3)
@@ -74,25 +75,91 @@ def test_an_unknown_placeholder(polling, server):
     assert "{serial} is unknown" in polling.ctl("poll", check=False).stderr and not server.requests
 
 
-@pytest.mark.parametrize("policy, clock, reboots", [("never", "03:00:00", False), ("now", "12:00:00", True),
-                                                    ("window", "00:10:00", True), ("window", "12:00:00", False)])
-def test_reboot_policy(polling, spawn, faked_clock, policy, clock, reboots):
-    polling.set("Poll", Reboot=policy, RebootWindow="23:30-01:00").start()
-    assert polling.apply(FULL) == 0
-    logind = Client(polling.bus)
-    logind.serve("org.freedesktop.login1")
-    poll = spawn(program("update-enginectl"), "--config", polling.config, "poll", stderr=subprocess.PIPE, text=True,
-                 env=polling.env | faked_clock(f"2030-01-01 {clock}"))
-    if reboots:
-        call = logind.next_call()
-        assert call.header.fields[HeaderFields.member] == "Reboot"
-        logind.connection.send(new_method_return(call))
-    if policy == "window" and not reboots:
-        assert any("opens in 11 h" in line for line in poll.stderr)
-    else:
-        assert poll.wait(TIMEOUT) == 0
-    logind.has_daemon()
-    assert not logind.calls
+class Logind(Client):
+    def __init__(self, bus):
+        super().__init__(bus)
+        self.serve("org.freedesktop.login1")
+
+    def answer(self, member, *reply):
+        call = self.next_call()
+        assert call.header.fields[HeaderFields.member] == member
+        self.connection.send(new_method_return(call, *reply))
+
+    def tell_locks(self, *locks):
+        self.answer("ListInhibitors", "a(ssssuu)", ([(what, "backup", "Copying", mode, 0, 1) for what, mode in locks],))
+
+    def was_called(self):
+        self.has_daemon()
+        return bool(self.calls)
+
+
+@pytest.fixture
+def installed(polling, spawn, faked_clock):
+    """Installs an update, starts a poll with these settings, and returns it with logind."""
+    def start(clock, **settings):
+        polling.set("Poll", RebootWindow="23:30-01:00", **settings).start()
+        assert polling.apply(FULL) == 0
+        logind = Logind(polling.bus)
+        return spawn(program("update-enginectl"), "--config", polling.config, "poll", stderr=subprocess.PIPE,
+                     text=True, env=polling.env | faked_clock(clock) | {"TZ": "UTC"}), logind
+    return start
+
+
+def next_wait(poll):
+    return next(line for line in poll.stderr if "The reboot waits for" in line)
+
+
+@pytest.mark.parametrize("policy, clock", [("never", "2030-01-01 00:10:00"), ("now", "1970-01-01 12:00:00"),
+                                           ("window", "2030-01-01 00:10:00")])
+def test_reboot_policy(installed, policy, clock):
+    poll, logind = installed(clock, Reboot=policy)
+    if policy != "never":
+        logind.tell_locks(("shutdown", "delay"), ("sleep:idle", "block"))
+        logind.answer("Reboot")
+    assert poll.wait(TIMEOUT) == 0 and not logind.was_called()
+
+
+@pytest.mark.parametrize("clock, built, words", [
+    ("2030-01-01 12:00:00", 0, "the window from 23:30 to 01:00"),
+    ("1970-01-01 00:10:00", 0, "the clock to be set: it says 1970-01-01"),
+    ("2026-01-01 00:10:00", 1800000000, "the clock to be set: it says 2026-01-01")])
+def test_the_window_needs_the_right_time(polling, installed, clock, built, words):
+    polling.set("Engine", BuildTime=built, AllowDowngrade="yes")
+    poll, logind = installed(clock, Reboot="window")
+    assert words in next_wait(poll) and not logind.was_called()
+
+
+@pytest.mark.parametrize("policy, mode, withdrawn", [("now", "block", False), ("window", "block-weak", True)])
+def test_a_reboot_waits_for_an_inhibitor_even_of_root(polling, installed, policy, mode, withdrawn):
+    poll, logind = installed("2030-01-01 00:10:00", Reboot=policy)
+    logind.tell_locks(("sleep:shutdown", mode))
+    assert "backup, which inhibits it: Copying" in next_wait(poll)
+    if withdrawn:
+        polling.ctl("reset")
+    logind.tell_locks()
+    if not withdrawn:
+        logind.tell_locks()
+        logind.answer("Reboot")
+    assert poll.wait(TIMEOUT) == 0 and not logind.was_called()
+
+
+def bucket_with(device, server, machine_id):
+    script = 'mount --bind "$0" /etc/machine-id && exec "$@"'
+    run("unshare", "--mount", "sh", "-c", script, device.save(machine_id.encode(), "machine-id"),
+        program("update-enginectl"), "--config", device.config, "poll", env=device.env, check=False)
+    return int(server.requests.pop().path[1:])
+
+
+@needs_root
+@pytest.mark.parametrize("first", ["0123456789abcdef0123456789abcdef\n", ""])
+def test_the_bucket_outlives_the_machine_id(device, server, first):
+    device.partition().set("Poll", URL=server.base + "/{bucket}").start()
+    bucket = bucket_with(device, server, first)
+    if first:
+        # As systemd derives it, and as devices in the field have it.
+        digest = hmac.digest(bytes.fromhex(first), bytes.fromhex("5c1e8a47d0934b6fa27d31e40bc8956a"), "sha256")
+        assert bucket == int.from_bytes(digest[:4], "big") % 100
+    assert [bucket_with(device, server, digit * 32 + "\n") for digit in "12"] == [bucket] * 2
 
 
 def test_a_faulty_delta_does_not_keep_the_full_payload_from_resuming(polling, server):

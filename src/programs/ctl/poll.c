@@ -1,25 +1,21 @@
 /* One round of polling a static web server: the delta, else the full payload, then the reboot policy. */
 #include <stdio.h>
-#include <systemd/sd-id128.h>
-#include <time.h>
 #include <unistd.h>
 
 #include "base/fileio.h"
 #include "base/log.h"
 #include "fetch/url.h"
+#include "fleet/identity.h"
+#include "fleet/reboot.h"
 #include "programs/ctl/ctl.h"
 
-#define MINUTES_PER_DAY (24 * 60)
+#define PAUSE_SECONDS_MAX 30u
 
-/* 0 to 99, fixed for a device, and telling nothing of its machine ID. */
-static int find_bucket(char **ret, Error *error) {
-    static const sd_id128_t application =
-        SD_ID128_ARRAY(5c, 1e, 8a, 47, d0, 93, 4b, 6f, a2, 7d, 31, e4, 0b, c8, 95, 6a);
+static int find_bucket(const Config *config, char **ret, Error *error) {
     sd_id128_t id;
-    int r = sd_id128_get_machine_app_specific(application, &id);
 
-    if (r < 0)
-        return error_errno(error, ERROR_GENERIC, r, "{bucket} needs /etc/machine-id");
+    if (identity_get(config, &id, error) < 0)
+        return -1;
     *ret = xasprintf("%02u", (unsigned) (read_be(id.bytes, 4) % 100));
     return 0;
 }
@@ -29,7 +25,7 @@ static int find_value(const Config *config, const char *name, char **ret, Error 
     const char *value = compatible ? config->compatible : config->version;
 
     if (streq(name, "bucket"))
-        return find_bucket(ret, error);
+        return find_bucket(config, ret, error);
     if (!compatible && !streq(name, "version"))
         return error_advise(error, ERROR_GENERIC, "use {compatible}, {version} or {bucket}", "{%s} is unknown", name);
     if (!value)
@@ -127,35 +123,43 @@ static int update(Remote *r, const Config *config, Error *error) {
     return try_url(r, config, url ? url : full_url, NULL, error);
 }
 
-static unsigned minutes_until(TimeWindow window) {
-    time_t now = time(NULL);
-    struct tm local;
+/* Returns 1 if it had to wait. It is then on a new connection, and the state is not loaded. */
+static int wait_for_reboot_policy(Remote *r, const Arguments *a, const Config *config, Error *error) {
+    _cleanup_free_ char *told = NULL;
 
-    localtime_r(&now, &local);
-    unsigned since_start =
-        ((unsigned) (local.tm_hour * 60 + local.tm_min) + MINUTES_PER_DAY - window.start) % MINUTES_PER_DAY;
-    return since_start < (window.end + MINUTES_PER_DAY - window.start) % MINUTES_PER_DAY
-               ? 0
-               : MINUTES_PER_DAY - since_start;
+    /* Short sleeps, because the clock may be set and a lock dropped at any time. */
+    for (unsigned seconds = 1;; seconds = MIN(2 * seconds, PAUSE_SECONDS_MAX)) {
+        _cleanup_free_ char *obstacle = NULL;
+
+        if (reboot_find_obstacle(config, r->bus, &obstacle, error) < 0)
+            return -1;
+        if (!obstacle)
+            return told != NULL;
+        if (!streq(obstacle, strempty(told)))
+            log_info("The reboot waits for %s.", obstacle);
+        set_string(&told, obstacle);
+
+        /* Off the bus, so that the daemon may exit. */
+        remote_done(r);
+        sleep(seconds);
+        if (remote_open(r, a->session, error) < 0)
+            return -1;
+    }
 }
 
 static int reboot_by_policy(Remote *r, const Arguments *a, const Config *config, Error *error) {
-    if (config->poll.reboot == REBOOT_NEVER || r->state.status != STATUS_NEED_REBOOT)
-        return 0;
-    if (config->poll.reboot == REBOOT_WINDOW && minutes_until(config->poll.window) > 0) {
-        log_info("The reboot window opens in %s.",
-                 format_duration(UINT64_C(60) * minutes_until(config->poll.window)).s);
-        /* Off the bus, so that the daemon may exit. Short sleeps, because the clock may be set meanwhile. */
-        remote_done(r);
-        while (minutes_until(config->poll.window) > 0)
-            sleep(30);
-        if (remote_open(r, a->session, error) < 0 || remote_load(r, error) < 0)
+    /* The update may be withdrawn during a wait, and asking the daemon takes time in which a lock may be taken. */
+    while (config->poll.reboot != REBOOT_NEVER && r->state.status == STATUS_NEED_REBOOT) {
+        int waited = wait_for_reboot_policy(r, a, config, error);
+
+        if (waited == 0) {
+            log_info("Rebooting into slot %s.", r->state.active);
+            return remote_reboot(r, false, error);
+        }
+        if (waited < 0 || remote_load(r, error) < 0)
             return -1;
-        if (r->state.status != STATUS_NEED_REBOOT)
-            return 0;
     }
-    log_info("Rebooting into slot %s.", r->state.active);
-    return remote_reboot(r, false, error);
+    return 0;
 }
 
 int verb_poll(Remote *r, const Arguments *a) {

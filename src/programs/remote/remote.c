@@ -245,8 +245,7 @@ int remote_watch(Remote *r, Error *error) {
 int remote_reboot(Remote *r, bool interactive, Error *error) {
     _cleanup_(sd_bus_error_free) sd_bus_error failure = SD_BUS_ERROR_NULL;
 
-    if (sd_bus_call_method(r->bus, "org.freedesktop.login1", "/org/freedesktop/login1",
-                           "org.freedesktop.login1.Manager", "Reboot", &failure, NULL, "b", interactive) < 0)
+    if (sd_bus_call_method(r->bus, LOGIND_MANAGER, "Reboot", &failure, NULL, "b", interactive) < 0)
         return error_advise(error, ERROR_GENERIC, "reboot by other means", "logind does not reboot (%s)",
                             strempty(failure.message));
     return 0;

@@ -12,6 +12,8 @@ foreach unit, folder : {
     configuration: {'bindir': get_option('prefix') / get_option('bindir')})
 endforeach
 install_data('update-engine-poll.timer', install_dir: system_unit_dir)
+install_data('bless-boot.conf', rename: 'update-engine.conf',
+  install_dir: system_unit_dir / 'systemd-bless-boot.service.d')
 install_data('80-update-engine.preset', install_dir: system_unit_dir + '-preset')
 
 install_data('update-enginectl.bash', rename: 'update-enginectl',

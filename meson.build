@@ -14,7 +14,7 @@ libsystemd = dependency('libsystemd', version: '>= 247')
 protobuf_c = dependency('libprotobuf-c')
 gnutls = dependency('gnutls')
 nettle = dependency('nettle')
-libcurl = dependency('libcurl', version: '>= 7.85')
+libcurl = dependency('libcurl', version: '>= 7.87')
 liblzma = dependency('liblzma')
 libbsd = dependency('libbsd')
 

@@ -82,10 +82,10 @@ B=/dev/disk/by-partlabel/root_b
 # [Network]
 
 *CABundle=*
-	Trust these authorities instead of the system's.
+	A PEM file of authorities to trust instead of the system's. Without it, HTTPS needs the package ca-certificates.
 
 *ClientCertificate=*, *ClientKey=*
-	PEM files or pkcs11: URIs.
+	PEM files or pkcs11: URIs. If curl uses OpenSSL, the URIs need pkcs11-provider, or before curl 8.12 libp11's engine.
 
 *Proxy=*
 	The default is the environment's http_proxy and https_proxy. no_proxy is honoured.

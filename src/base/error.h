@@ -55,6 +55,7 @@ typedef enum ErrorCode {
 typedef struct Error {
     ErrorCode code;
     int errnum;         /* the errno behind it, or 0 */
+    int http_status;    /* of the server's answer that was at fault, or 0 */
     const char *advice; /* a static string that replaces the code's usual advice, or NULL */
     char message[768];
 } Error;

@@ -4,6 +4,11 @@
 
 #include "base/memory.h"
 
+/* The library may be newer than the headers that this was built with. An older one refuses the option. */
+#if !CURL_AT_LEAST_VERSION(8, 20, 0)
+#define CURLMOPT_QUICK_EXIT ((CURLMoption) 21)
+#endif
+
 struct CurlLoop {
     CURLM *multi;
     Timer timeout;
@@ -71,6 +76,8 @@ CurlLoop *curl_loop_new(sd_event *event, CurlFinished finished, void *userdata) 
     curl_multi_setopt(l->multi, CURLMOPT_SOCKETDATA, l);
     curl_multi_setopt(l->multi, CURLMOPT_TIMERFUNCTION, curl_on_timer);
     curl_multi_setopt(l->multi, CURLMOPT_TIMERDATA, l);
+    /* Otherwise freeing it waits, on the loop, for a DNS lookup. */
+    curl_multi_setopt(l->multi, CURLMOPT_QUICK_EXIT, 1L);
     return l;
 }
 

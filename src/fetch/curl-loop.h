@@ -1,11 +1,12 @@
 #pragma once
 
+/* Drives one transfer at a time through curl's multi-socket interface on sd-event. Connections are kept between
+ * transfers. */
+
 #include <curl/curl.h>
 
 #include "base/loop.h"
 
-/* Drives one transfer at a time through curl's multi-socket interface on sd-event. Connections are kept between
- * transfers. */
 typedef struct CurlLoop CurlLoop;
 
 /* Called outside curl's own stack. It may remove the transfer, but not free the loop. */

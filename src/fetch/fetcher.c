@@ -9,17 +9,37 @@
 #define PULL_MAX (4 * MIB)
 /* The rate limit makes up for this much lost time, so that late timers do not lower the rate. */
 #define CATCH_UP_USEC (200 * USEC_PER_MSEC)
+/* A new limit is noticed within this time. */
+#define DELAY_MAX_USEC (250 * USEC_PER_MSEC)
+
+void fetcher_spend(Fetcher *f, uint64_t size) {
+    uint64_t now = now_usec();
+
+    if (f->rate > 0)
+        f->ready_usec =
+            (f->ready_usec > 0 ? MAX(f->ready_usec, now - CATCH_UP_USEC) : now) + size * USEC_PER_SEC / f->rate;
+}
+
+uint64_t fetcher_delay(Fetcher *f) {
+    FetchControl *c = f->options.control;
+    uint64_t now = now_usec();
+
+    if (!c->limit_is_set)
+        c->max_bytes_per_second = f->options.max_bytes_per_second;
+    if (f->rate != c->max_bytes_per_second) {
+        f->rate = c->max_bytes_per_second;
+        f->ready_usec = 0;
+    }
+    return f->ready_usec > now ? MIN(f->ready_usec - now, DELAY_MAX_USEC) : 0;
+}
 
 static void announce(Fetcher *f) {
     size_t from = f->read.announced, size = f->read.got - from;
-    uint64_t rate = f->options.max_bytes_per_second, now = now_usec();
 
     if (size == 0)
         return;
     f->read.announced = f->read.got;
-    if (rate > 0)
-        f->ready_usec =
-            (f->ready_usec > 0 ? MAX(f->ready_usec, now - CATCH_UP_USEC) : now) + size * USEC_PER_SEC / rate;
+    fetcher_spend(f, size);
     if (f->tap)
         f->tap(f->tap_userdata, f->read.pull.offset + from, f->read.pull.data + from, size);
 }
@@ -34,7 +54,6 @@ static void finish(Fetcher *f) {
 static void fetcher_on_step(void *userdata) {
     Fetcher *f = userdata;
     Pull pull = f->read.pull;
-    uint64_t rate = f->options.max_bytes_per_second;
 
     if (!f->read.done || f->pulling)
         return;
@@ -46,14 +65,14 @@ static void fetcher_on_step(void *userdata) {
     if (f->suspended)
         return;
 
-    uint64_t now = now_usec();
-    if (f->ready_usec > now) {
-        timer_arm(&f->step, f->ready_usec - now);
+    uint64_t delay = fetcher_delay(f);
+    if (delay > 0) {
+        timer_arm(&f->step, delay);
         return;
     }
     pull.offset += f->read.got;
     pull.data += f->read.got;
-    pull.size = (size_t) MIN(pull.size - f->read.got, rate > 0 ? MIN(rate / 20 + 1, PULL_MAX) : PULL_MAX);
+    pull.size = (size_t) MIN(pull.size - f->read.got, f->rate > 0 ? MIN(f->rate / 20 + 1, PULL_MAX) : PULL_MAX);
     f->pulling = true;
     f->transport->pull(f, pull);
 }
@@ -72,6 +91,8 @@ Fetcher *fetcher_new(sd_event *event, const char *url, int fd, const FetchOption
 
     f->event = event;
     f->options = *options;
+    if (!options->control)
+        f->options.control = &f->own_control;
     f->name = fd < 0 ? url_redact(url) : xstrdup("the passed file");
     f->size = FETCH_SIZE_UNKNOWN;
     timer_init(&f->step, event, fetcher_on_step, f);

@@ -10,11 +10,23 @@
 
 typedef struct Fetcher Fetcher;
 
-/* The strings must outlive the fetcher. */
+/* What the fetchers of one update, which read in turn, share with whoever watches it. */
+typedef struct FetchControl {
+    /* The limit in force, or 0. Each fetcher puts its own here, until the watcher has set one. */
+    uint64_t max_bytes_per_second;
+    bool limit_is_set;
+
+    /* While a fetcher waits to try again: until when, by now_usec(), and why. Otherwise 0. */
+    uint64_t retry_usec;
+    Error retry_cause;
+} FetchControl;
+
+/* What is pointed to must outlive the fetcher. */
 typedef struct FetchOptions {
     const Config *config;
     const char *authorization, *user_agent, *proxy;
     uint64_t max_bytes_per_second;
+    FetchControl *control; /* or NULL */
     /* For a LAN peer: a header to send. It also means short time-outs and no credentials, proxy or redirect. */
     const char *peer_header;
 
@@ -47,3 +59,8 @@ void fetcher_tap(Fetcher *f, FetchTap tap, void *userdata);
 uint64_t fetcher_size(const Fetcher *f);
 /* Safe to log. */
 const char *fetcher_name(const Fetcher *f);
+
+/* Whether the same request may fare better later. */
+static inline bool http_status_is_transient(int status) {
+    return status == 408 || status == 425 || status == 429 || (status >= 500 && status != 501 && status != 505);
+}

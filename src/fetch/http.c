@@ -1,13 +1,14 @@
 /* HTTP and HTTPS: ranges, retries and stalls. */
 #include <bsd/stdlib.h>
 #include <inttypes.h>
-#include <strings.h>
 
 #include "base/log.h"
 #include "base/text.h"
 #include "fetch/curl-loop.h"
 #include "fetch/http-error.h"
 #include "fetch/http-options.h"
+#include "fetch/http-response.h"
+#include "fetch/tls.h"
 #include "fetch/transport.h"
 #include "fetch/url.h"
 
@@ -28,8 +29,9 @@ typedef struct Transfer {
     uint64_t offset; /* of the next byte to arrive */
     uint64_t end;    /* of the range that was asked for */
     uint64_t delivered;
-    bool answered, paused, secure, whole, at_end;
-    bool rejected, transient; /* by us, for the reason in error */
+    bool answered, paused, secure;
+    HttpResponse response;
+    bool rejected; /* by us, for the reason in error */
     Error error;
 } Transfer;
 
@@ -44,9 +46,9 @@ typedef struct HttpFetcher {
     Buffer ahead;
     size_t ahead_read;
 
-    Timer retry, stall;
+    Timer retry, stall, throttle;
     uint64_t failures, unnoticed;
-    bool worked, warned;
+    bool worked, ignores_ranges, warned;
 } HttpFetcher;
 
 static HttpFetcher *http_of(Fetcher *fetcher) {
@@ -99,88 +101,78 @@ static void stop_transfer(HttpFetcher *f) {
     curl_slist_free_all(f->transfer.headers);
     f->transfer = (Transfer){0};
     timer_stop(&f->stall);
+    timer_stop(&f->throttle);
+    if (timer_is_armed(&f->retry))
+        f->fetcher.options.control->retry_usec = 0;
     timer_stop(&f->retry);
 }
 
-/* "bytes 5-9/20", where the range or the size may be a star. */
-static void read_content_range(CURL *easy, uint64_t *start, uint64_t *size) {
-    struct curl_header *header;
-
-    if (curl_easy_header(easy, "Content-Range", 0, CURLH_HEADER, -1, &header) != CURLHE_OK ||
-        strncasecmp(header->value, "bytes", 5) != 0)
-        return;
-
-    _cleanup_free_ char *copy = xstrdup(header->value + 5 + strspn(header->value + 5, " ="));
-    char *rest = copy, *range = strsep(&rest, "/");
-    parse_u64(strsep(&range, "-"), start);
-    parse_u64(rest, size);
-}
-
-static int check_response(HttpFetcher *f, Transfer *t) {
-    const char *name = f->fetcher.name;
-    uint64_t start = FETCH_SIZE_UNKNOWN, size = FETCH_SIZE_UNKNOWN;
-    curl_off_t length = -1;
-    long status = 0;
-
-    curl_easy_getinfo(t->easy, CURLINFO_RESPONSE_CODE, &status);
-    curl_easy_getinfo(t->easy, CURLINFO_CONTENT_LENGTH_DOWNLOAD_T, &length);
-    if (status != 200 && status != 206 && status != 416) {
-        t->transient = http_explain_status(status, name, f->worked, &t->error);
-        return -1;
-    }
-    t->whole = status == 200;
-    if (t->whole) {
-        start = 0;
-        size = length >= 0 ? (uint64_t) length : size;
-    } else
-        read_content_range(t->easy, &start, &size);
-
-    if (size != FETCH_SIZE_UNKNOWN && f->fetcher.size != FETCH_SIZE_UNKNOWN && size != f->fetcher.size)
-        return error_advise(&t->error, ERROR_TRANSFER, "apply it again to get the new one",
-                            "the payload at %s changed during the download, from %" PRIu64 " to %" PRIu64 " bytes",
-                            name, f->fetcher.size, size);
-    if (size != FETCH_SIZE_UNKNOWN)
-        f->fetcher.size = size;
-    t->at_end = status == 416;
-    if (t->at_end)
-        return -1;
-    if (start > t->offset) {
-        t->transient = true;
-        return error_advise(&t->error, ERROR_TRANSFER, "mend the server or proxy",
-                            "%s answered with another range than the one from byte %" PRIu64, name, t->offset);
-    }
-    if (t->whole && t->offset > 0 && !f->warned) {
-        log_warning("%s ignores range requests; skipping the first %" PRIu64 " bytes.", name, t->offset);
-        f->warned = true;
-    }
-    t->offset = start;
-    if (t->whole)
-        t->end = UINT64_MAX;
-    return 0;
-}
-
-static bool response_is_good(HttpFetcher *f) {
+static bool response_is_good(HttpFetcher *f, const char *body, size_t size) {
     Transfer *t = &f->transfer;
+    const HttpResponse *r = &t->response;
 
-    if (!t->answered)
-        t->rejected = check_response(f, t) < 0;
+    if (t->answered)
+        return !t->rejected && !r->at_end;
+
+    _cleanup_free_ char *name = http_describe(t->easy, f->url, &f->fetcher.options);
+    const HttpExpectation expected = {name, t->offset, f->fetcher.size, f->worked};
     t->answered = true;
-    return !t->rejected;
+    t->rejected = http_check_response(t->easy, &expected, body, size, &t->response, &t->error) < 0;
+    if (!t->rejected && r->size != FETCH_SIZE_UNKNOWN)
+        f->fetcher.size = r->size;
+    if (t->rejected || r->at_end)
+        return false;
+    t->offset = r->start;
+    f->ignores_ranges = r->whole;
+    if (r->whole)
+        t->end = UINT64_MAX;
+    return true;
+}
+
+static void warn_of_skipping(HttpFetcher *f, uint64_t offset) {
+    if (!f->ignores_ranges || f->warned)
+        return;
+    log_warning("%s ignores range requests, so what comes before byte %" PRIu64 " is received and dropped.",
+                f->fetcher.name, offset);
+    f->warned = true;
+}
+
+static void unpause(HttpFetcher *f) {
+    f->transfer.paused = false;
+    timer_stop(&f->throttle);
+    curl_easy_pause(f->transfer.easy, CURLPAUSE_CONT);
+}
+
+static void http_on_throttle(void *userdata) {
+    HttpFetcher *f = userdata;
+
+    timer_arm(&f->stall, stall_timeout(f));
+    unpause(f);
 }
 
 static size_t curl_on_data(char *data, _unused_ size_t one, size_t size, void *userdata) {
     HttpFetcher *f = userdata;
     Transfer *t = &f->transfer;
 
-    if (!response_is_good(f))
+    if (!response_is_good(f, data, size))
         return CURL_WRITEFUNC_ERROR;
-    if (f->ahead.size >= AHEAD_MAX) {
+
+    size_t skip = (size_t) MIN(f->position + ahead_size(f) - t->offset, size);
+    uint64_t delay = skip > 0 ? fetcher_delay(&f->fetcher) : 0;
+    if (delay > 0) {
+        timer_stop(&f->stall);
+        timer_arm(&f->throttle, delay);
+    }
+    if (delay > 0 || f->ahead.size >= AHEAD_MAX) {
         t->paused = true;
         return CURL_WRITEFUNC_PAUSE;
     }
 
-    size_t skip = (size_t) MIN(f->position + ahead_size(f) - t->offset, size);
     t->offset += size;
+    if (skip > 0) {
+        warn_of_skipping(f, f->position);
+        fetcher_spend(&f->fetcher, skip);
+    }
     if (skip == size) {
         if (f->fetcher.pulling && !f->fetcher.options.peer_header)
             timer_arm(&f->stall, stall_timeout(f));
@@ -202,13 +194,13 @@ static int curl_on_connected(void *userdata, _unused_ char *remote, _unused_ cha
     char *url = NULL;
 
     curl_easy_getinfo(f->transfer.easy, CURLINFO_EFFECTIVE_URL, &url);
-    bool secure = strncasecmp(strempty(url), "https:", 6) == 0;
+    bool secure = url_is_https(url);
     if (f->transfer.secure && !secure)
         return CURL_PREREQFUNC_ABORT;
     f->transfer.secure = secure;
     timer_arm(&f->stall, stall_timeout(f));
 
-    _cleanup_free_ char *fingerprint = secure ? http_server_fingerprint(f->transfer.easy) : NULL;
+    _cleanup_free_ char *fingerprint = secure ? tls_server_fingerprint(f->transfer.easy) : NULL;
     if (fingerprint && o->on_certificate && !streq(fingerprint, strempty(f->fingerprint))) {
         _cleanup_free_ char *origin = url_origin(url);
         set_string(&f->fingerprint, fingerprint);
@@ -217,8 +209,7 @@ static int curl_on_connected(void *userdata, _unused_ char *remote, _unused_ cha
     return CURL_PREREQFUNC_OK;
 }
 
-static void http_start(void *userdata) {
-    HttpFetcher *f = userdata;
+static void http_start(HttpFetcher *f) {
     Transfer *t = &f->transfer;
     _cleanup_free_ char *range = xasprintf("%" PRIu64 "-%" PRIu64, f->position, f->pull.run_end - 1);
 
@@ -231,6 +222,13 @@ static void http_start(void *userdata) {
     curl_easy_setopt(t->easy, CURLOPT_PREREQFUNCTION, curl_on_connected);
     curl_easy_setopt(t->easy, CURLOPT_PREREQDATA, f);
     curl_loop_add(f->loop, t->easy);
+}
+
+static void http_on_retry(void *userdata) {
+    HttpFetcher *f = userdata;
+
+    f->fetcher.options.control->retry_usec = 0;
+    http_start(f);
 }
 
 /* Doubles with each failure in a row, and is spread so that a fleet does not come back all at once. */
@@ -260,6 +258,8 @@ static void fail_transfer(HttpFetcher *f, Error error, bool transient) {
     } else if (transient && !o->peer_header && ++f->failures <= o->config->network.retries) {
         uint64_t delay = backoff(f, retry_after);
         log_warning("Retrying in %.1f s: %s.", (double) delay / (double) USEC_PER_SEC, error.message);
+        o->control->retry_usec = now_usec() + delay;
+        o->control->retry_cause = error;
         timer_arm(&f->retry, delay);
     } else
         answer(f, 0, &error);
@@ -271,20 +271,21 @@ static void http_on_finished(void *userdata, CURLcode result) {
     Error error;
 
     if (result == CURLE_OK)
-        response_is_good(f);
+        response_is_good(f, "", 0);
     /* Without a length, a whole response that ends may have been cut. It is the end only if it brought nothing new. */
-    bool ended = result == CURLE_OK && t->whole && (t->delivered == 0 || t->offset == f->fetcher.size);
-    if (t->at_end || (ended && !t->rejected)) {
+    bool ended = result == CURLE_OK && t->response.whole && (t->delivered == 0 || t->offset == f->fetcher.size);
+    if (t->response.at_end || (ended && !t->rejected)) {
         stop_transfer(f);
         if (f->fetcher.pulling)
             answer(f, 0, NULL);
     } else if (t->rejected)
-        fail_transfer(f, t->error, t->transient);
+        fail_transfer(f, t->error, t->response.transient);
     else if (result == CURLE_OK) {
-        error_set(&error, ERROR_TRANSFER, "%s sent less than was asked for", f->fetcher.name);
+        _cleanup_free_ char *name = http_describe(t->easy, f->url, &f->fetcher.options);
+        error_set(&error, ERROR_TRANSFER, "%s sent less than was asked for", name);
         fail_transfer(f, error, true);
     } else {
-        bool transient = http_explain_result(t->easy, result, t->detail, f->fetcher.name, &error);
+        bool transient = http_explain_result(t->easy, result, t->detail, f->url, &f->fetcher.options, &error);
         fail_transfer(f, error, transient);
     }
 }
@@ -297,8 +298,9 @@ static void http_on_stall(void *userdata) {
         return;
     if (f->fetcher.options.peer_header)
         f->transfer.delivered = 0;
-    error_set(&error, ERROR_TRANSFER, "%s stalled for %.1f s", f->fetcher.name,
-              (double) stall_timeout(f) / (double) USEC_PER_SEC);
+
+    _cleanup_free_ char *name = http_describe(f->transfer.easy, f->url, &f->fetcher.options);
+    error_set(&error, ERROR_TRANSFER, "%s stalled for %.1f s", name, (double) stall_timeout(f) / (double) USEC_PER_SEC);
     fail_transfer(f, error, true);
 }
 
@@ -306,11 +308,15 @@ static void seek(HttpFetcher *f, uint64_t offset) {
     const Transfer *t = &f->transfer;
     uint64_t gap = offset - f->position;
 
+    if (offset > f->position) {
+        warn_of_skipping(f, offset);
+        fetcher_spend(&f->fetcher, MIN(gap, ahead_size(f)));
+    }
     if (offset >= f->position && gap <= ahead_size(f)) {
         drop_ahead(f, (size_t) gap);
         return;
     }
-    if (offset < f->position || offset >= t->end || (gap > ahead_size(f) + GAP_MAX && !t->whole))
+    if (offset < f->position || offset >= t->end || (gap > ahead_size(f) + GAP_MAX && !t->response.whole))
         stop_transfer(f);
     drop_ahead(f, ahead_size(f));
     f->position = offset;
@@ -331,10 +337,8 @@ static void http_pull(Fetcher *fetcher, Pull pull) {
     else if (!timer_is_armed(&f->stall))
         timer_arm(&f->stall, stall_timeout(f));
 
-    if (t->paused && f->ahead.size == 0) {
-        t->paused = false;
-        curl_easy_pause(t->easy, CURLPAUSE_CONT);
-    }
+    if (t->paused && f->ahead.size == 0)
+        unpause(f);
 }
 
 /* The connection is dropped, not held: the server would close it anyway, and the next pull asks for its range. */
@@ -363,7 +367,8 @@ Fetcher *http_fetcher_new(sd_event *event, const char *url) {
     f->fetcher.transport = &transport;
     f->url = xstrdup(url);
     f->loop = curl_loop_new(event, http_on_finished, f);
-    timer_init(&f->retry, event, http_start, f);
+    timer_init(&f->retry, event, http_on_retry, f);
+    timer_init(&f->throttle, event, http_on_throttle, f);
     timer_init(&f->stall, event, http_on_stall, f);
     return &f->fetcher;
 }

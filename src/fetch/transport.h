@@ -1,5 +1,7 @@
 #pragma once
 
+/* Between the fetcher and its kinds of source. */
+
 #include "fetch/fetcher.h"
 
 /* A request for at least one byte and at most size. */
@@ -21,7 +23,8 @@ typedef struct Transport {
 struct Fetcher {
     const Transport *transport;
     sd_event *event;
-    FetchOptions options;
+    FetchOptions options; /* its control is never NULL */
+    FetchControl own_control;
     char *name;
     uint64_t size;
 
@@ -29,7 +32,7 @@ struct Fetcher {
     void *tap_userdata;
     Timer step;
     bool suspended, cancelled, pulling, ended;
-    uint64_t ready_usec; /* when the rate limit allows the next pull */
+    uint64_t rate, ready_usec; /* the limit, and when it allows more */
     struct {
         Pull pull;
         size_t got, announced;
@@ -41,6 +44,10 @@ struct Fetcher {
 
 /* A size of 0 without an error is the end of the source. Calls nothing back, so it is safe inside curl. */
 void fetcher_pulled(Fetcher *f, size_t size, const Error *error);
+/* Counts bytes against the rate limit. A transport does so for those that it receives and drops. */
+void fetcher_spend(Fetcher *f, uint64_t size);
+/* How long to wait before asking again whether the rate limit allows more, or 0 if it does. */
+uint64_t fetcher_delay(Fetcher *f);
 
 Fetcher *file_fetcher_new(sd_event *event, const char *url, int fd);
 Fetcher *http_fetcher_new(sd_event *event, const char *url);

@@ -15,8 +15,12 @@ static const char *after_scheme(const char *url, const char *scheme) {
     return strncasecmp(url, scheme, strlen(scheme)) == 0 ? url + strlen(scheme) : NULL;
 }
 
+bool url_is_https(const char *url) {
+    return url && after_scheme(url, "https://");
+}
+
 bool url_is_http(const char *url) {
-    return url && (after_scheme(url, "http://") || after_scheme(url, "https://"));
+    return url_is_https(url) || (url && after_scheme(url, "http://"));
 }
 
 static char *get_part(const char *url, CURLUPart part, unsigned flags) {
@@ -38,6 +42,12 @@ char *url_origin(const char *url) {
     _cleanup_free_ char *port = get_part(url, CURLUPART_PORT, 0);
 
     return scheme && host ? xasprintf("%s://%s%s%s", scheme, host, port ? ":" : "", strempty(port)) : NULL;
+}
+
+char *url_host(const char *url) {
+    _cleanup_free_ char *host = get_part(url, CURLUPART_HOST, 0);
+
+    return host && *host == '[' ? xstrndup(host + 1, strcspn(host + 1, "]")) : TAKE_PTR(host);
 }
 
 int url_check(const char *url, Error *error) {

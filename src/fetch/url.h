@@ -1,8 +1,11 @@
 #pragma once
 
+/* Checks the URLs and paths that name a source, and takes them apart. */
+
 #include "base/error.h"
 
 bool url_is_http(const char *url);
+bool url_is_https(const char *url);
 /* Accepts http://, https://, file:// and a plain path. */
 int url_check(const char *url, Error *error);
 /* True if it has a password or a query, which is where signed URLs keep their token. */
@@ -17,5 +20,7 @@ char *url_to_path(const char *url);
 char *url_redact(const char *url);
 /* "scheme://host:port", or NULL. */
 char *url_origin(const char *url);
+/* An IPv6 address comes without its brackets. NULL if there is none. */
+char *url_host(const char *url);
 /* Escapes text so that it stays one component of a path or query. */
 char *url_escape(const char *text);

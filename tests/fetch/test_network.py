@@ -1,11 +1,12 @@
 """Links and servers that misbehave."""
 import base64
+import gzip
 import socket
 import time
 
 import pytest
 from support.bus import DOWNLOADING, IDLE
-from support.common import MIB, run, wait_for
+from support.common import KIB, MIB, needs_root, run, wait_for
 from support.payloads import REPLACE, Payload, full, noise
 from support.server import make_certificate
 
@@ -82,6 +83,60 @@ def test_a_server_without_ranges(device, server, url, with_length):
     device.assert_installed(PAYLOAD)
 
 
+@pytest.mark.parametrize("size", [512 * KIB, 4 * MIB])
+def test_a_resume_without_ranges_warns_and_keeps_to_the_rate_limit(device, server, size):
+    payload = device.fit(Payload(full("root", noise(size), types=[REPLACE])))
+    url, rate = server.publish(payload), size
+    server.always(cut_at=size * 3 // 4)
+    assert device.set("Network", Retries=0).sideload(url).code == 9
+    server.hook = lambda r: r.whole()
+    client = device.start()
+    start = time.monotonic()
+    assert device.apply(url, f"MAX_BYTES_PER_SECOND={rate}") == 0
+    assert time.monotonic() - start > 0.9 * size / rate and client["Metrics"]["attempts"] == 2
+    assert "Resuming at" in device.log() and device.log().count("ignores range requests") == 1
+    device.assert_installed(payload)
+
+
+PAGE = b"\n<!DOCTYPE html><title>Sign in</title>"
+
+
+@pytest.mark.parametrize("page, extra, with_length", [
+    (PAGE, {}, True), (PAGE, {}, False), (b"", {"Content-Type": "text/html"}, True),
+    (b"Sign in first", {"Content-Type": "text/plain"}, False),
+    (gzip.compress(PAGE), {"Content-Type": "text/html", "Content-Encoding": "gzip"}, True)])
+def test_a_captive_portal_in_mid_download(device, server, url, page, extra, with_length):
+    def hook(r):
+        r.cut_at = MIB // 2
+        if r.start >= MIB // 2:
+            r.data, r.extra, r.with_length = page, extra, with_length
+            r.whole()
+
+    server.hook = hook
+    result = device.set("Network", Retries=1).sideload(url)
+    assert result.code == 9 and "A web page came from" in result.stderr and "captive portal" in result.stderr
+    server.recover()
+    server.requests.clear()
+    assert device.sideload(url).code == 0 and server.sent() < 0.6 * MIB
+
+
+def test_wrong_labels_on_a_payload_do_no_harm(device, server, url):
+    def hook(r):
+        r.whole()
+        r.extra = {"Content-Type": "text/html", "Content-Encoding": "aws-chunked"}
+        r.with_length, r.cut_at = False, MIB // 2 if len(server.requests) == 1 else None
+
+    server.hook = hook
+    assert device.sideload(url).code == 0
+
+
+def test_a_compressed_response_is_not_asked_for_and_is_named(device, server, url):
+    server.hook = lambda r: (vars(r).update(data=gzip.compress(r.data), extra={"Content-Encoding": "gzip"}), r.whole())
+    result = device.sideload(url)
+    assert result.code == 9 and "Content-Encoding: gzip" in result.stderr
+    assert [r.headers["Accept-Encoding"] for r in server.requests] == ["identity"]
+
+
 def test_a_short_file_without_a_length_is_an_error(device, server, url):
     server.hook = lambda r: (r.whole(), setattr(r, "with_length", False))
     assert device.sideload(server.publish(PAYLOAD.data[:MIB // 2]), *PAYLOAD.properties()).code == 9
@@ -153,12 +208,67 @@ def test_each_kind_of_failure_has_its_own_message(device, server, new_server, ur
     assert "HTTP 500" in device.sideload(url).stderr
 
 
+def last_line(result):
+    assert result.code == 9 and "secret" not in result.stderr
+    return result.stderr.splitlines()[-1]
+
+
+def test_the_target_of_a_redirect_is_named(device, server, new_server, url, free_port):
+    device.set("Network", Retries=0)
+    for target, words in (f"http://127.0.0.1:{free_port()}", "Cannot connect"), (new_server().base, "HTTP 404"):
+        server.always(status=302, extra={"Location": target + "/?secret"})
+        line = last_line(device.sideload(url))
+        assert f"{target}/ (the target of a redirect)" in line and words in line and server.base not in line
+
+
+@pytest.mark.parametrize("variable, exempt, proxied", [
+    ("http_proxy", "", True), ("ALL_PROXY", "example.com,127.0.1.0/24", True), ("https_proxy", "", False),
+    ("http_proxy", "example.com, 127.0.0.0/8", False), ("http_proxy", "*", False)])
+def test_a_proxy_that_is_down_is_named_if_it_was_used(device, free_port, variable, exempt, proxied):
+    proxy, origin = (f"127.0.0.1:{free_port()}" for _ in range(2))
+    env = device.env | {variable: f"http://user:secret@{proxy}", "no_proxy": exempt}
+    line = last_line(device.partition().set("Network", Retries=0).sideload(f"http://{origin}/", env=env))
+    assert (f"Cannot connect to the proxy {proxy}" in line, origin in line) == (proxied, not proxied)
+
+
+def test_a_proxy_that_refuses_is_named(device, server, url):
+    proxy = server.base.removeprefix("http://")
+    server.always(status=502)
+    device.set("Network", Retries=0, Proxy=proxy)
+    assert f"through the proxy {proxy} answered HTTP 502" in last_line(device.sideload("http://127.0.0.3:9/"))
+    assert f"The proxy {proxy} answered HTTP 501" in last_line(device.sideload("https://127.0.0.3:9/"))
+
+
+def with_system_authorities(folder):
+    return ["unshare", "--mount", "sh", "-c", 'mount --bind "$0" /etc/ssl/certs && exec "$@"', folder]
+
+
+@needs_root
+def test_missing_authorities_are_named_and_a_bundle_is_exclusive(device, new_server, tmp_path):
+    ca, other = make_certificate(tmp_path, "ca"), make_certificate(tmp_path, "other")
+    url = new_server(make_certificate(tmp_path, "server", ca)).publish(device.fit(PAYLOAD))
+    (system := tmp_path / "system").mkdir()
+    prefix = with_system_authorities(system)
+    for _ in "no file", "an empty one":
+        line = last_line(device.sideload(url, prefix=prefix))
+        assert "no CA certificates" in line and "package ca-certificates" in line
+        (system / "ca-certificates.crt").touch()
+
+    for name in "ca-certificates.crt", run("openssl", "x509", "-hash", "-noout", "-in", ca[0]).stdout.strip() + ".0":
+        (system / name).write_bytes(ca[0].read_bytes())
+    assert device.sideload(url, "SWITCH_SLOT_ON_REBOOT=0", prefix=prefix).code == 0
+    assert "not trusted" in last_line(device.set("Network", CABundle=other[0]).sideload(url, prefix=prefix))
+    line = last_line(device.set("Network", CABundle=other[1]).sideload(url, prefix=prefix))
+    assert "no CA certificates" in line and "mend CABundle=" in line
+
+
 def test_https_names_a_wrong_clock(device, new_server, tmp_path, ca, faked_clock):
     secure = new_server(make_certificate(tmp_path, "server", ca))
     url = secure.publish(device.fit(PAYLOAD))
-    for date in "1970-01-02", "2099-01-01":
+    for date, words in ("1970-01-02", "not valid yet"), ("2025-02-01", "not valid yet"), ("2099-01-01", "expired"):
         result = device.sideload(url, env=device.env | faked_clock(date))
         assert result.code == 9 and f"clock, which says {date}" in result.stderr and not secure.requests
+        assert words in result.stderr
 
 
 def test_a_changed_certificate_is_logged(device, new_server, tmp_path, ca):

@@ -14,10 +14,16 @@
 #define SERVICE_TYPE "_update-engine._tcp"
 /* Each one that does not answer costs a time-out. */
 #define PEERS_MAX 32
+#define SIGHTINGS_MAX (4 * PEERS_MAX)
 
-typedef struct Peer {
-    char *name, *url;
-} Peer;
+/* Avahi reports a peer once for each interface and protocol, and each comes and goes by itself. */
+typedef struct Sighting {
+    char *name;
+    AvahiIfIndex interface;
+    AvahiProtocol protocol;
+    AvahiServiceResolver *resolver; /* kept, because it also reports a new address */
+    char *url;                      /* NULL while there is no address */
+} Sighting;
 
 struct Discovery {
     uint16_t port;
@@ -29,60 +35,87 @@ struct Discovery {
     AvahiEntryGroup *group;
 
     pthread_mutex_t mutex;
-    Peer peers[PEERS_MAX];
-    size_t n_peers;
+    Sighting sightings[SIGHTINGS_MAX];
+    size_t n_sightings;
 };
 
-/* A NULL name forgets all. */
-static void forget(Discovery *d, const char *name) {
+static Sighting *find(Discovery *d, const char *name, AvahiIfIndex interface, AvahiProtocol protocol) {
+    for (Sighting *s = d->sightings; s < d->sightings + d->n_sightings; s++)
+        if (streq(s->name, name) && s->interface == interface && s->protocol == protocol)
+            return s;
+    return NULL;
+}
+
+/* Leaves its resolver alone. */
+static void forget(Discovery *d, Sighting *s) {
     pthread_mutex_lock(&d->mutex);
-    for (size_t i = d->n_peers; i-- > 0;)
-        if (!name || streq(d->peers[i].name, name)) {
-            free(d->peers[i].name);
-            free(d->peers[i].url);
-            d->peers[i] = d->peers[--d->n_peers];
-        }
+    free(s->name);
+    free(s->url);
+    *s = d->sightings[--d->n_sightings];
     pthread_mutex_unlock(&d->mutex);
 }
 
-static void remember(Discovery *d, const char *name, const AvahiAddress *address, AvahiIfIndex interface,
-                     uint16_t port) {
+/* The resolvers go with the client. */
+static void disconnect_client(Discovery *d) {
+    while (d->n_sightings > 0)
+        forget(d, d->sightings);
+    if (d->client)
+        avahi_client_free(TAKE_PTR(d->client));
+    d->browser = NULL;
+    d->group = NULL;
+}
+
+static char *make_url(const AvahiAddress *address, AvahiIfIndex interface, uint16_t port) {
     char text[AVAHI_ADDRESS_STR_MAX];
-    bool known = false;
 
     avahi_address_snprint(text, sizeof(text), address);
-    pthread_mutex_lock(&d->mutex);
-    for (size_t i = 0; i < d->n_peers; i++)
-        known |= streq(d->peers[i].name, name);
-    if (!known && d->n_peers < PEERS_MAX) {
-        char *url = address->proto == AVAHI_PROTO_INET6 ? xasprintf("http://[%s%%25%d]:%u", text, interface, port)
-                                                        : xasprintf("http://%s:%u", text, port);
-        d->peers[d->n_peers++] = (Peer){xstrdup(name), url};
-        log_info("Found the peer %s.", url);
-    }
-    pthread_mutex_unlock(&d->mutex);
+    return address->proto == AVAHI_PROTO_INET6 ? xasprintf("http://[%s%%25%d]:%u", text, interface, port)
+                                               : xasprintf("http://%s:%u", text, port);
 }
 
-static void on_resolved(AvahiServiceResolver *resolver, AvahiIfIndex interface, _unused_ AvahiProtocol protocol,
-                        AvahiResolverEvent event, const char *name, _unused_ const char *type,
-                        _unused_ const char *domain, _unused_ const char *host, const AvahiAddress *address,
-                        uint16_t port, _unused_ AvahiStringList *text, _unused_ AvahiLookupResultFlags flags,
-                        void *userdata) {
-    if (event == AVAHI_RESOLVER_FOUND)
-        remember(userdata, name, address, interface, port);
-    avahi_service_resolver_free(resolver);
+static void on_resolved(AvahiServiceResolver *resolver, _unused_ AvahiIfIndex interface,
+                        _unused_ AvahiProtocol protocol, AvahiResolverEvent event, _unused_ const char *name,
+                        _unused_ const char *type, _unused_ const char *domain, _unused_ const char *host,
+                        const AvahiAddress *address, uint16_t port, _unused_ AvahiStringList *text,
+                        _unused_ AvahiLookupResultFlags flags, void *userdata) {
+    Discovery *d = userdata;
+
+    for (Sighting *s = d->sightings; s < d->sightings + d->n_sightings; s++) {
+        if (s->resolver != resolver)
+            continue;
+
+        _cleanup_free_ char *url =
+            event == AVAHI_RESOLVER_FOUND && address ? make_url(address, s->interface, port) : NULL;
+        bool news = url && !streq(url, strempty(s->url));
+        pthread_mutex_lock(&d->mutex);
+        set_string(&s->url, url);
+        pthread_mutex_unlock(&d->mutex);
+        if (news)
+            log_info("Found the peer %s.", url);
+    }
 }
 
 static void on_service(AvahiServiceBrowser *browser, AvahiIfIndex interface, AvahiProtocol protocol,
                        AvahiBrowserEvent event, const char *name, const char *type, const char *domain,
                        _unused_ AvahiLookupResultFlags flags, void *userdata) {
     Discovery *d = userdata;
+    Sighting *known = name ? find(d, name, interface, protocol) : NULL;
 
-    if (event == AVAHI_BROWSER_NEW && !streq(name, d->name))
+    if (event == AVAHI_BROWSER_REMOVE && known) {
+        log_debug("Lost the peer %s on interface %d.", name, interface);
+        avahi_service_resolver_free(known->resolver);
+        forget(d, known);
+    }
+    if (event != AVAHI_BROWSER_NEW || !name || known || streq(name, d->name) || d->n_sightings == SIGHTINGS_MAX)
+        return;
+
+    AvahiServiceResolver *resolver =
         avahi_service_resolver_new(avahi_service_browser_get_client(browser), interface, protocol, name, type, domain,
                                    protocol, 0, on_resolved, d);
-    else if (event == AVAHI_BROWSER_REMOVE)
-        forget(d, name);
+    pthread_mutex_lock(&d->mutex);
+    if (resolver)
+        d->sightings[d->n_sightings++] = (Sighting){xstrdup(name), interface, protocol, resolver, NULL};
+    pthread_mutex_unlock(&d->mutex);
 }
 
 static void announce(Discovery *d, AvahiClient *client) {
@@ -106,10 +139,7 @@ static void on_client_state(AvahiClient *client, AvahiClientState state, void *u
         if (!d->group && d->port > 0)
             announce(d, client);
     } else if (state == AVAHI_CLIENT_FAILURE && d->client) {
-        forget(d, NULL);
-        avahi_client_free(TAKE_PTR(d->client));
-        d->browser = NULL;
-        d->group = NULL;
+        disconnect_client(d);
         connect_client(d);
     } else if (d->group) {
         /* The host name is changing, and the announcement names it. */
@@ -151,19 +181,29 @@ void discovery_free(Discovery *d) {
     if (!d)
         return;
     avahi_threaded_poll_stop(d->poll);
-    if (d->client)
-        avahi_client_free(d->client);
+    disconnect_client(d);
     avahi_threaded_poll_free(d->poll);
-    forget(d, NULL);
     free(d->name);
     free(d);
 }
 
 void discovery_add_peers(Discovery *d, char ***list) {
+    const char *names[PEERS_MAX];
+    size_t n_names = 0;
+
     pthread_mutex_lock(&d->mutex);
     /* From a random one, so that a site's devices do not all lean on the same peer. */
-    size_t first = arc4random_uniform(PEERS_MAX);
-    for (size_t i = 0; i < d->n_peers; i++)
-        strv_add(list, d->peers[(first + i) % d->n_peers].url);
+    size_t first = arc4random_uniform((uint32_t) d->n_sightings);
+    for (size_t i = 0; i < d->n_sightings && n_names < PEERS_MAX; i++) {
+        const Sighting *s = &d->sightings[(first + i) % d->n_sightings];
+        bool listed = false;
+
+        for (size_t j = 0; j < n_names; j++)
+            listed |= streq(names[j], s->name);
+        if (s->url && !listed) {
+            names[n_names++] = s->name;
+            strv_add(list, s->url);
+        }
+    }
     pthread_mutex_unlock(&d->mutex);
 }

@@ -1,8 +1,9 @@
 #pragma once
 
+/* Announces this device by mDNS and keeps a list of the others. */
+
 #include "base/macro.h"
 
-/* Announces this device by mDNS and keeps a list of the others. */
 typedef struct Discovery Discovery;
 
 /* With a port of 0 it only looks. It waits for an Avahi daemon that is not running yet, or that restarts. */

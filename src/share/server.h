@@ -1,8 +1,9 @@
 #pragma once
 
+/* Serves the cache's entries over HTTP, on the loop. A request names an entry and never a file. */
+
 #include "share/cache.h"
 
-/* Serves the cache's entries over HTTP, on the loop. A request names an entry and never a file. */
 typedef struct Server Server;
 
 int server_new(sd_event *event, const Config *config, Cache *cache, Server **ret, Error *error);

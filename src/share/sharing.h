@@ -1,5 +1,7 @@
 #pragma once
 
+/* LAN sharing as the engine sees it: the cache, its server and the list of peers. */
+
 #include "share/cache.h"
 
 /* A peer serves GET SHARING_PATH<id in hex>. A request may carry the asking device's ticket. */

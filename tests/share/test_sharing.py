@@ -194,21 +194,41 @@ def test_ten_devices_behind_one_uplink(new_device, new_server, start):
 AVAHI = "[server]\nhost-name={name}\nuse-ipv6=no\n[publish]\npublish-workstation=no\n"
 
 
+def leave_a_second_link(lan, log):
+    lan.ip(1, f"link add extra type veth peer name extra netns {lan.holders[2].pid}")
+    for host in 1, 2:
+        lan.ip(host, f"address add 198.51.100.{host}/24 dev extra", "link set extra up")
+    wait_for(lambda: "Found the peer http://198.51.100.1:" in log(), "the second link")
+    lan.ip(1, "link delete extra")
+    wait_for(lambda: "Lost the peer" in log(), "the link to go")
+
+
+def get_a_new_address(lan, log):
+    # From another network first, so that the link is never without one and the service stays announced.
+    lan.ip(2, "address add 198.51.100.2/24 dev lan")
+    lan.ip(0, "address add 198.51.100.9/24 dev lan")
+    lan.ip(1, "address add 198.51.100.1/24 dev lan", f"address delete {lan.address(1)}/24 dev lan",
+           "route add 192.0.2.0/24 dev lan")
+    wait_for(lambda: "Found the peer http://198.51.100.1:" in log(), "the new address")
+
+
 @needs_root
-def test_peers_are_found_by_mdns(new_device, new_server):
+@pytest.mark.parametrize("change", [leave_a_second_link, get_a_new_address])
+def test_peers_are_found_by_mdns(new_device, new_server, change):
     with Lan(2) as lan, contextlib.ExitStack() as stack:
         origin = lan.call(0, lambda: new_server(None, lan.address(0)))
         devices = [new_device("first"), new_device("second")]
         for i, device in enumerate(devices, 1):
             device.set("Sharing", Enabled="yes", Discover="yes", KeepFree="1M", PeerTimeout=TIMEOUT).fit(PAYLOAD)
             # Before Avahi, which it must wait for.
-            device.start(prefix=lan.enter(i))
+            device.start(prefix=lan.enter(i), UPDATE_ENGINE_LOG_LEVEL="debug")
             config = device.save(AVAHI.format(name=f"device{i}").encode(), "avahi.conf")
             script = f"mount -t tmpfs - /run && exec avahi-daemon --no-drop-root --no-chroot --no-rlimits -f {config}"
             avahi = stack.enter_context(subprocess.Popen([*lan.enter(i), "unshare", "--mount", "sh", "-c", script],
                                                          env=device.env))
             stack.callback(avahi.terminate)
         wait_for(lambda: f"Found the peer http://{lan.address(1)}:16725" in devices[1].log(), "mDNS")
+        change(lan, devices[1].log)
         for device in devices:
             assert device.apply(origin.publish(PAYLOAD)) == 0
     assert origin.sent() == len(PAYLOAD.data) + len(PAYLOAD.metadata)

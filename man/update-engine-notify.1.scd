@@ -14,8 +14,8 @@ A user service that shows one notification through org.freedesktop.Notifications
 the percentage and the time left, with Pause and Cancel; then "Restart to finish", or the reason for a failure or
 rollback. The buttons need polkit's consent, and restart goes through logind.
 
-A progress notification that the user closes stays closed until the update ends. A server that cannot be reached
-before anything was downloaded is not reported.
+Progress has low urgency after its first showing, so that it raises no new banner. If the user closes it, it stays
+closed until the update ends. A server that cannot be reached before anything was downloaded is not reported.
 
 It reads the daemon's state once at login, and otherwise only listens, so the daemon still exits when idle.
 

@@ -67,6 +67,8 @@ def test_one_notification_from_start_to_restart(device, server, notify):
     desktop.press("resume")
     assert desktop.until("Notify", "Restart to finish")[4] == "Version &lt;b&gt;2&lt;/b&gt; is ready."
     assert [body[1] for body in desktop.shown] == [0] + [7] * (len(desktop.shown) - 1)
+    for before, body in zip([[None] * 4, *desktop.shown], desktop.shown):
+        assert body[6]["urgency"] == ("y", int(body[3] != before[3])), "only news may raise a banner"
     desktop.press("restart")
     desktop.until("Reboot")
 

@@ -52,7 +52,7 @@ static bool show(Notifier *n, View view, Content content) {
 }
 
 static bool show_failure(Notifier *n, const char *summary, const char *body) {
-    return show(n, VIEW_FAILURE, (Content){summary, body, NULL, -1, true});
+    return show(n, VIEW_FAILURE, (Content){summary, body, NULL, -1, URGENCY_CRITICAL});
 }
 
 static void show_progress(Notifier *n) {
@@ -70,9 +70,12 @@ static void show_progress(Notifier *n) {
     buffer_printf(&body, "%s, %d%%", status_label(s->status), percent);
     if (s->seconds_left > 0 && !s->suspended)
         buffer_printf(&body, ", %s left", format_duration((uint64_t) s->seconds_left).s);
+
+    /* GNOME Shell shows its banner again at each replacement, unless the urgency is low. */
+    Urgency urgency = view == n->view ? URGENCY_LOW : URGENCY_NORMAL;
     show(n, view,
          (Content){s->suspended ? "System update paused" : "Updating the system", buffer_string(&body),
-                   s->suspended ? paused : running, percent, false});
+                   s->suspended ? paused : running, percent, urgency});
 }
 
 static void show_restart(Notifier *n) {
@@ -83,7 +86,7 @@ static void show_restart(Notifier *n) {
     _cleanup_free_ char *body = xasprintf("%s%s is ready.", *version ? "Version " : "The update", version);
 
     if (n->view != VIEW_RESTART)
-        show(n, VIEW_RESTART, (Content){"Restart to finish", body, actions, -1, false});
+        show(n, VIEW_RESTART, (Content){"Restart to finish", body, actions, -1, URGENCY_NORMAL});
 }
 
 /* Remembered in a file, so that a rollback is told once and not at every login. */

@@ -4,8 +4,6 @@
 
 #define SERVER "org.freedesktop.Notifications"
 #define SERVER_PATH "/org/freedesktop/Notifications"
-#define URGENCY_NORMAL 1
-#define URGENCY_CRITICAL 2
 #define NEVER_EXPIRES 0
 
 static bool is_ours(const Notification *n, sd_bus_message *m, uint32_t id) {
@@ -75,7 +73,7 @@ int notification_show(Notification *n, const Content *c, Error *error) {
     _cleanup_(sd_bus_message_unrefp) sd_bus_message *m = NULL;
     _cleanup_(sd_bus_message_unrefp) sd_bus_message *reply = NULL;
     _cleanup_free_ char *body = escape_body(n->bus, c->body);
-    const char *icon = c->failure ? "dialog-error" : "system-software-update";
+    const char *icon = c->urgency == URGENCY_CRITICAL ? "dialog-error" : "system-software-update";
     bool running = c->percent >= 0;
     int r;
 
@@ -83,9 +81,8 @@ int notification_show(Notification *n, const Content *c, Error *error) {
     if ((r = sd_bus_message_new_method_call(n->bus, &m, SERVER, SERVER_PATH, SERVER, "Notify")) < 0 ||
         (r = sd_bus_message_append(m, "susss", "System update", n->id, icon, c->summary, body)) < 0 ||
         (r = sd_bus_message_append_strv(m, (char **) c->actions)) < 0 ||
-        (r = sd_bus_message_append(m, "a{sv}", running ? 4 : 2, "urgency", "y",
-                                   c->failure ? URGENCY_CRITICAL : URGENCY_NORMAL, "resident", "b", running,
-                                   "suppress-sound", "b", true, "value", "i", c->percent)) < 0 ||
+        (r = sd_bus_message_append(m, "a{sv}", running ? 4 : 2, "urgency", "y", (int) c->urgency, "resident", "b",
+                                   running, "suppress-sound", "b", true, "value", "i", c->percent)) < 0 ||
         (r = sd_bus_message_append(m, "i", NEVER_EXPIRES)) < 0 || (r = sd_bus_call(n->bus, m, 0, NULL, &reply)) < 0 ||
         (r = sd_bus_message_read(reply, "u", &n->id)) < 0)
         return error_errno(error, ERROR_GENERIC, r, "cannot show a notification");

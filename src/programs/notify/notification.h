@@ -4,11 +4,17 @@
 
 #include "base/bus.h"
 
+typedef enum Urgency {
+    URGENCY_LOW,
+    URGENCY_NORMAL,
+    URGENCY_CRITICAL,
+} Urgency;
+
 typedef struct Content {
     const char *summary, *body;
     const char *const *actions; /* key, label, key, label..., NULL */
     int percent;                /* or -1 */
-    bool failure;
+    Urgency urgency;
 } Content;
 
 typedef struct Notification {

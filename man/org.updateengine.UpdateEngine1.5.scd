@@ -79,8 +79,9 @@ org.updateengine.UpdateEngine1._ACTION_ in the headings below.
 
 # HEADERS
 
-All are optional, and keys may be in any letter case. Unknown ones are logged and ignored. Blank lines and those that
-start with # are skipped. A malformed or repeated header is refused.
+Each is _KEY_=_VALUE_ or, as in HTTP, _Key_: _value_. All are optional. Keys may be in any letter case, with - for \_.
+An unknown one is logged and ignored in the first form, and refused in the second. Blank lines and those that start with
+\# are skipped. A malformed or repeated header is refused.
 
 *FILE_HASH*, *FILE_SIZE*, *METADATA_HASH*, *METADATA_SIZE*
 	As in payload_properties.txt; each is checked if given. Those missing are taken from an OTA zip's own file. Other

@@ -17,8 +17,8 @@ update-enginectl - control the update engine
 	Install payloads or OTA zips, and show the progress. Several make one update, with one switch; each must bring
 	other partitions. *-* is standard input. Interrupting the command leaves the update running.
 
-	Files are opened here and passed to the daemon, unless URLs are among the sources; then the daemon must be able to
-	see them itself.
+	Files are opened here and passed to the daemon, unless URLs are among the sources or there are more than 16; then
+	the daemon must be able to see them itself. The limit is 64.
 
 *verify* _FILE_
 	Tell whether a payload, or its metadata alone, would install, and if not, why. For a delta this reads the running
@@ -66,7 +66,8 @@ update-enginectl - control the update engine
 # OPTIONS
 
 *-H*, *--header*=_KEY_=_VALUE_
-	Add a header; *org.updateengine.UpdateEngine1*(5) lists them. Headers go to every source.
+	Add a header; *org.updateengine.UpdateEngine1*(5) lists them. Headers go to every source. HTTP's form, as in
+	'Authorization: Bearer TOKEN', works too. Only Authorization and User-Agent are sent to a server.
 
 *--properties*=_FILE_
 	Add each line of a file, such as payload_properties.txt, as a header. This also keeps a token off the command line.

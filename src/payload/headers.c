@@ -1,5 +1,6 @@
 #include "payload/headers.h"
 
+#include <ctype.h>
 #include <inttypes.h>
 #include <strings.h>
 
@@ -72,29 +73,55 @@ static const char *find_second_key(const char *value) {
     return NULL;
 }
 
+/* "User-Agent" is USER_AGENT. */
+static bool is_key(const char *name, const char *key) {
+    for (; *key; name++, key++)
+        if (toupper((unsigned char) *name) != *key && !(*name == '-' && *key == '_'))
+            return false;
+    return *name == 0;
+}
+
+/* One that was meant for the server is refused: without it, the server would only say 401. */
+static int pass_over(const char *name, bool http_form, const char *value, Error *error) {
+    if (http_form)
+        return error_advise(error, ERROR_GENERIC, "only Authorization and User-Agent are sent to the server",
+                            "%.64s is not a header that the engine knows", name);
+    /* A token in base64 that stands alone looks like a name. */
+    if (value[strspn(value, "=")] == 0)
+        log_warning("Ignoring an unknown header that has no value.");
+    else
+        log_warning("Ignoring the unknown header %.64s.", name);
+    return 0;
+}
+
 static int parse_line(const char *line, Headers *h, bool *seen, Error *error) {
     const char *after_mark = startswith(line, "\xef\xbb\xbf");
     _cleanup_free_ char *copy = xstrdup(after_mark ? after_mark : line);
-    char *name, *value;
 
     if (strlen(line) > HEADER_SIZE_MAX)
         return error_advise(error, ERROR_GENERIC, ADVICE, "it is longer than the limit of %s",
                             format_size(HEADER_SIZE_MAX).s);
     if (*text_strip(copy) == 0 || *text_strip(copy) == '#')
         return 0;
-    if (!text_split_pair(copy, &name, &value))
+
+    /* The first of the two counts: "Authorization: Basic secret==" has both. */
+    char *separator = strpbrk(copy, ":=");
+    if (!separator)
         return error_advise(error, ERROR_GENERIC, ADVICE, "it has no '='");
-    /* Only the first word is shown: "Authorization: Basic secret=" has a '=' too. */
-    int shown = (int) MIN(strcspn(name, " \t:"), 64);
+    bool http_form = *separator == ':';
+    *separator = 0;
+
+    const char *name = text_strip(copy), *value = text_strip(separator + 1);
+    if (strpbrk(name, " \t"))
+        return error_advise(error, ERROR_GENERIC, ADVICE, "it has no '=' after its first word");
     if (find_second_key(value))
-        return error_advise(error, ERROR_GENERIC, ADVICE, "%.*s and %s are on one line", shown, name,
-                            find_second_key(value));
+        return error_advise(error, ERROR_GENERIC, ADVICE, "%.64s and %s are on one line", name, find_second_key(value));
     if (!text_is_printable(value))
-        return error_advise(error, ERROR_GENERIC, ADVICE, "%.*s holds a line break or another control character", shown,
+        return error_advise(error, ERROR_GENERIC, ADVICE, "%.64s holds a line break or another control character",
                             name);
 
     for (size_t i = 0; i < ELEMENTSOF(keys); i++) {
-        if (strcasecmp(name, keys[i].name) != 0)
+        if (!is_key(name, keys[i].name))
             continue;
         if (seen[i])
             return error_advise(error, ERROR_GENERIC, "keep one", "%s is given twice", keys[i].name);
@@ -103,8 +130,7 @@ static int parse_line(const char *line, Headers *h, bool *seen, Error *error) {
         const char *expected = parse_value(keys[i].type, value, (char *) h + keys[i].offset);
         return expected ? error_set(error, ERROR_GENERIC, "%s must be %s", keys[i].name, expected) : 0;
     }
-    log_warning("Ignoring the unknown header %.*s.", shown, name);
-    return 0;
+    return pass_over(name, http_form, value, error);
 }
 
 int headers_parse(char *const *lines, Headers *ret, Error *error) {
@@ -124,6 +150,12 @@ int headers_parse(char *const *lines, Headers *ret, Error *error) {
     h.properties.has_metadata_size = seen[KEY_METADATA_SIZE];
     *ret = h;
     return 0;
+}
+
+int headers_check(char *const *lines, Error *error) {
+    _cleanup_(headers_done) Headers h = {0};
+
+    return headers_parse(lines, &h, error);
 }
 
 void headers_done(Headers *h) {

@@ -1,5 +1,7 @@
 #pragma once
 
+/* The headers of a request, and payload_properties.txt. */
+
 #include "base/error.h"
 #include "base/sha256.h"
 
@@ -10,7 +12,7 @@ typedef struct Properties {
     uint64_t file_size, metadata_size;
 } Properties;
 
-/* The KEY=VALUE lines that come with a request. */
+/* The KEY=VALUE lines that come with a request. HTTP's "Key: value" is read too. */
 typedef struct Headers {
     Properties properties;
     char *authorization, *user_agent, *proxy, *fallback_url;
@@ -20,6 +22,8 @@ typedef struct Headers {
 
 /* Unknown keys are logged and ignored. No message repeats a value that could be a secret. */
 int headers_parse(char *const *lines, Headers *ret, Error *error);
+/* For a client, whose user would not see the warnings in the daemon's log. */
+int headers_check(char *const *lines, Error *error);
 void headers_done(Headers *h);
 
 /* Adds the lines of a text, in any encoding that text_decode() takes. */

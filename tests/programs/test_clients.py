@@ -7,7 +7,7 @@ import subprocess
 import pytest
 from jeepney import DBusAddress, message_bus, new_method_return, new_signal
 from support.bus import NAME, PATH
-from support.common import MIB, TIMEOUT, program, run, wait_for
+from support.common import BLOCK, MIB, TIMEOUT, program, run, wait_for
 from support.payloads import Payload, full, key, noise
 
 PAYLOAD = Payload(full("root", noise(MIB)), version='2.0 "beta"')
@@ -42,6 +42,28 @@ def test_apply_and_status(device):
     assert status["metrics"]["bytes_downloaded"] == len(PAYLOAD.data)
     assert re.search(r"A +good +yes +- +1.0\nB +trial +- +yes +2.0", device.ctl().stdout)
     assert "Reboot to finish" in device.ctl("follow").stdout
+
+
+def test_a_header_is_sent_or_its_caller_is_told(device, server, android):
+    url = server.publish(device.fit(PAYLOAD))
+    device.start()
+    assert "X-Token is not a header" in device.ctl("apply", url, "-H", "X-Token: a=", check=False).stderr
+    result = device.ctl("apply", "--no-switch", url, "-H", "Authorization: Basic dXNlcjpwdw==", "-H", "User-Agent=a:b",
+                        "-H", "AUTHORISATION=x", "-H", "c2VjcmV0cw==")
+    assert {(r.headers["Authorization"], r.headers["User-Agent"]) for r in server.requests} == {
+        ("Basic dXNlcjpwdw==", "a:b")}
+    assert "unknown header AUTHORISATION" in result.stderr and "c2Vj" not in result.stderr + device.log()
+    assert "unknown header X_TOKEN" in android("--update", f"--payload={url}", "--headers=X_TOKEN=a").stderr
+
+
+def test_more_files_than_a_message_has_descriptors(device):
+    payloads = [device.fit(Payload(full(f"part{i}", noise(BLOCK, i)))) for i in range(17)]
+    paths = [device.save(payload, f"{i}.bin").name for i, payload in enumerate(payloads)]
+    device.start()
+    assert "limit of 64" in device.ctl("apply", *paths * 4, cwd=device.folder, check=False).stderr
+    assert "more than 16" in device.ctl("apply", "-", *paths, cwd=device.folder, check=False).stderr
+    device.ctl("apply", *paths, cwd=device.folder)
+    device.assert_installed(*payloads)
 
 
 def test_a_terminal_gets_a_bar_with_rate_and_time_left(device, spawn):

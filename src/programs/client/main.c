@@ -120,7 +120,7 @@ static int call_with_headers(Client *c, const char *member, const char *source, 
     int64_t offset = c->values[FLAG_OFFSET] ? (int64_t) option_number("--offset", c->values[FLAG_OFFSET]) : 0;
     int64_t size = c->values[FLAG_SIZE] ? (int64_t) option_number("--size", c->values[FLAG_SIZE]) : 0;
 
-    if (headers_split(text, strlen(text), &c->headers, error) < 0 ||
+    if (headers_split(text, strlen(text), &c->headers, error) < 0 || headers_check(c->headers, error) < 0 ||
         remote_new_call(&c->remote, member, &m, error) < 0 ||
         remote_check(sd_bus_message_append(m, streq(member, "ApplyPayload") ? "sxx" : "s", location, offset, size),
                      error) < 0 ||

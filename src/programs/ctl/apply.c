@@ -11,6 +11,9 @@
 #include "payload/headers.h"
 #include "programs/ctl/ctl.h"
 
+/* What dbus-daemon lets one message carry. It drops a sender that tries more. */
+#define DESCRIPTORS_MAX 16
+
 int add_headers_file(char ***headers, const char *path, Error *error) {
     _cleanup_(buffer_done) Buffer text = {0};
 
@@ -25,6 +28,11 @@ static int append_source(sd_bus_message *m, const char *source, bool as_fd, Erro
         return remote_check(sd_bus_message_append(m, "s", source), error);
 
     _cleanup_free_ char *path = url_to_path(source);
+    if (!as_fd && streq(path, "-"))
+        return error_advise(error, ERROR_GENERIC, "save it to a file",
+                            "standard input cannot go together with URLs, or be one of more than %d sources",
+                            DESCRIPTORS_MAX);
+
     _cleanup_free_ char *absolute = as_fd ? NULL : realpath(path, NULL);
     _cleanup_close_ int fd = !as_fd             ? -1
                              : streq(path, "-") ? dup(STDIN_FILENO)
@@ -37,27 +45,29 @@ static int append_source(sd_bus_message *m, const char *source, bool as_fd, Erro
 
 int request_apply(Remote *r, const Arguments *a, Error *error) {
     _cleanup_(sd_bus_message_unrefp) sd_bus_message *m = NULL;
-    bool all_files = true;
+    bool as_fds = a->n_words <= DESCRIPTORS_MAX;
 
     for (size_t i = 0; i < a->n_words; i++) {
         if (url_check(a->words[i], error) < 0)
             return -1;
-        all_files &= !url_is_http(a->words[i]);
+        as_fds &= !url_is_http(a->words[i]);
     }
     for (size_t i = 0; a->headers && a->headers[i]; i++) {
         _cleanup_free_ char *line = xstrdup(a->headers[i]);
         if (!text_is_printable(text_strip(line)) && !strchr(line, '\t'))
             return error_set(error, ERROR_GENERIC, "header line %zu holds a line break or is not UTF-8", i + 1);
     }
+    if (headers_check(a->headers, error) < 0)
+        return -1;
 
-    const char *fields = all_files ? "hxxas" : "sxxas";
+    const char *fields = as_fds ? "hxxas" : "sxxas";
     _cleanup_free_ char *element = xasprintf("(%s)", fields);
-    if (remote_new_call(r, all_files ? "ApplyPayloadsFd" : "ApplyPayloads", &m, error) < 0 ||
+    if (remote_new_call(r, as_fds ? "ApplyPayloadsFd" : "ApplyPayloads", &m, error) < 0 ||
         remote_check(sd_bus_message_open_container(m, 'a', element), error) < 0)
         return -1;
     for (size_t i = 0; i < a->n_words; i++)
         if (remote_check(sd_bus_message_open_container(m, 'r', fields), error) < 0 ||
-            append_source(m, a->words[i], all_files, error) < 0 ||
+            append_source(m, a->words[i], as_fds, error) < 0 ||
             remote_check(sd_bus_message_append(m, "xx", a->offset, a->size), error) < 0 ||
             remote_check(sd_bus_message_append_strv(m, a->headers), error) < 0 ||
             remote_check(sd_bus_message_close_container(m), error) < 0)

@@ -1,3 +1,4 @@
+/* Follows an attempt to its end, with or without a progress bar. */
 #include <unistd.h>
 
 #include "base/progress-bar.h"

@@ -4,7 +4,9 @@
 #include <bsd/string.h>
 
 #include "base/fileio.h"
+#include "base/log.h"
 #include "payload/bounds.h"
+#include "payload/key-forms.h"
 #include "payload/signatures.h"
 
 #define KEY_FILE_MAX MIB
@@ -52,17 +54,29 @@ static void secret_done(Buffer *b) {
     buffer_done(b);
 }
 
+static size_t count_private_keys(const char *pem) {
+    size_t marks = 0;
+
+    for (; (pem = strstr(pem, "PRIVATE KEY-----")); pem++)
+        marks++;
+    return marks / 2;
+}
+
 static int import_file(gnutls_privkey_t key, const char *path, Error *error) {
     _cleanup_(secret_done) Buffer file = {0}, passphrase = {0};
 
     if (read_file(path, KEY_FILE_MAX, &file, error) < 0)
         return -1;
 
+    if (count_private_keys(buffer_string(&file)) > 1)
+        log_warning("%s holds several private keys, and only one of them signs; give each its own file and --key.",
+                    path);
+
     int r = import_data(key, &file, NULL);
     if (r >= 0)
         return 0;
     if (r != GNUTLS_E_DECRYPTION_FAILED && !strstr(buffer_string(&file), "ENCRYPTED"))
-        return error_set(error, ERROR_GENERIC, "it holds no private key");
+        return key_form_explain(buffer_string(&file), file.size, KEY_PRIVATE, ERROR_GENERIC, error);
     if (!read_secret(path, (char *) buffer_extend(&passphrase, KIB), KIB) ||
         import_data(key, &file, buffer_string(&passphrase)) < 0)
         return error_advise(error, ERROR_GENERIC, PIN_ADVICE, "it cannot be decrypted");

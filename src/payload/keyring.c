@@ -8,10 +8,13 @@
 #include "base/log.h"
 #include "base/sha256.h"
 #include "base/textfile.h"
+#include "payload/key-forms.h"
 #include "payload/zip.h"
 
 #define KEY_FILE_MAX (4 * MIB)
 #define RSA_BITS_MIN 2048
+#define DER_INTEGER 0x02
+#define DER_SEQUENCE 0x30
 
 int key_check_usable(gnutls_pubkey_t key, Error *error) {
     unsigned bits = 0;
@@ -65,16 +68,48 @@ static int import_certificate(TrustedKey *t, const gnutls_datum_t *data, gnutls_
     return r;
 }
 
+/* Steps over a DER tag and length, and returns the contents in *ret. */
+static bool der_take(gnutls_datum_t *rest, uint8_t tag, gnutls_datum_t *ret) {
+    if (rest->size < 2 || rest->data[0] != tag)
+        return false;
+
+    unsigned width = rest->data[1] & 0x80 ? rest->data[1] & 0x7fu : 0, head = 2 + width;
+    if (width > 2 || rest->size < head)
+        return false;
+
+    unsigned size = width > 0 ? (unsigned) read_be(rest->data + 2, width) : rest->data[1];
+    if (size > rest->size - head)
+        return false;
+    *ret = (gnutls_datum_t){rest->data + head, size};
+    *rest = (gnutls_datum_t){rest->data + head + size, rest->size - head - size};
+    return true;
+}
+
+/* PKCS#1's RSAPublicKey, which GnuTLS does not read. */
+static int import_pkcs1(gnutls_pubkey_t key, const gnutls_datum_t *data, gnutls_x509_crt_fmt_t format) {
+    gnutls_datum_t decoded = {0}, numbers, modulus, exponent;
+    int r = GNUTLS_E_ASN1_DER_ERROR;
+
+    if (format == GNUTLS_X509_FMT_PEM && gnutls_pem_base64_decode2("RSA PUBLIC KEY", data, &decoded) < 0)
+        return r;
+
+    gnutls_datum_t rest = decoded.data ? decoded : *data;
+    if (der_take(&rest, DER_SEQUENCE, &numbers) && der_take(&numbers, DER_INTEGER, &modulus) &&
+        der_take(&numbers, DER_INTEGER, &exponent) && numbers.size == 0)
+        r = gnutls_pubkey_import_rsa_raw(key, &modulus, &exponent);
+    gnutls_free(decoded.data);
+    return r;
+}
+
 static int add_one(Keyring *k, const void *data, size_t size, gnutls_x509_crt_fmt_t format, Error *error) {
     gnutls_datum_t datum = {(uint8_t *) data, (unsigned) size};
     TrustedKey t = {0};
 
     if (gnutls_pubkey_init(&t.key) < 0)
         return error_set(error, ERROR_KEYS, "GnuTLS cannot be set up");
-    if (import_certificate(&t, &datum, format) < 0 && gnutls_pubkey_import(t.key, &datum, format) < 0)
-        error_set(error, ERROR_KEYS,
-                  memmem(data, size, "PRIVATE KEY", 11) ? "it holds a private key where the public one belongs"
-                                                        : "it holds no public key or certificate");
+    if (import_certificate(&t, &datum, format) < 0 && import_pkcs1(t.key, &datum, format) < 0 &&
+        gnutls_pubkey_import(t.key, &datum, format) < 0)
+        key_form_explain(data, size, KEY_PUBLIC, ERROR_KEYS, error);
     else if (key_check_usable(t.key, error) == 0) {
         t.fingerprint = key_fingerprint(t.key);
         *APPEND(k->keys, k->n_keys) = t;
@@ -84,22 +119,42 @@ static int add_one(Keyring *k, const void *data, size_t size, gnutls_x509_crt_fm
     return -1;
 }
 
-static int add_keys(Keyring *k, const Buffer *file, Error *error) {
-    static const char marker[] = "-----BEGIN ";
-    _cleanup_free_ char *text = NULL;
+typedef struct Loader {
+    Keyring *keyring;
+    Error *skipped;
+    size_t n_skipped;
+} Loader;
 
-    if (text_decode(file->data, file->size, &text, error) < 0 || !strstr(text, marker))
-        return add_one(k, buffer_string(file), file->size, GNUTLS_X509_FMT_DER, error);
-
-    for (const char *block = strstr(text, marker), *next; block; block = next) {
-        next = strstr(block + 1, marker);
-        if (add_one(k, block, next ? (size_t) (next - block) : strlen(block), GNUTLS_X509_FMT_PEM, error) < 0)
-            return -1;
-    }
-    return 0;
+static void skip(Loader *l, const char *place, Error *error) {
+    error->code = ERROR_KEYS;
+    error_prefix(error, "%s", place);
+    *APPEND(l->skipped, l->n_skipped) = *error;
 }
 
-static int add_zip(Keyring *k, const Buffer *zip, Error *error) {
+static void add_keys(Loader *l, const char *place, const Buffer *file) {
+    static const char marker[] = "-----BEGIN ";
+    _cleanup_free_ char *text = NULL;
+    unsigned number = 1;
+    Error error;
+
+    if (text_decode(file->data, file->size, &text, &error) < 0 || !strstr(text, marker)) {
+        if (add_one(l->keyring, buffer_string(file), file->size, GNUTLS_X509_FMT_DER, &error) < 0)
+            skip(l, place, &error);
+        return;
+    }
+    for (const char *block = strstr(text, marker), *next; block; block = next, number++) {
+        next = strstr(block + 1, marker);
+
+        _cleanup_free_ char *pem = xstrndup(block, next ? (size_t) (next - block) : strlen(block));
+        if (add_one(l->keyring, pem, strlen(pem), GNUTLS_X509_FMT_PEM, &error) == 0)
+            continue;
+        if (next || number > 1)
+            error_prefix(&error, "PEM block %u", number);
+        skip(l, place, &error);
+    }
+}
+
+static int add_zip(Loader *l, const char *path, const Buffer *zip, Error *error) {
     ZipDirectory directory;
     ZipEntry entry;
     int r;
@@ -107,46 +162,66 @@ static int add_zip(Keyring *k, const Buffer *zip, Error *error) {
     if (zip_find_directory(zip->data, zip->size, zip->size, &directory, error) < 0)
         return -1;
     for (size_t at = 0; (r = zip_next_entry(zip->data + directory.offset, &directory, &at, &entry, error)) > 0;) {
+        _cleanup_free_ char *place = xasprintf("%s: %.*s", path, (int) entry.name_size, entry.name);
         _cleanup_(buffer_done) Buffer file = {0};
         uint64_t offset;
 
-        if (entry.name_size < 4 || memcmp(entry.name + entry.name_size - 4, ".pem", 4) != 0)
+        if (entry.name_size == 0 || entry.name[entry.name_size - 1] == '/')
             continue;
-        if (zip_locate_data(&entry, &directory, zip->data + entry.header_offset, &offset, error) < 0 ||
-            zip_unpack(&entry, zip->data + offset, KEY_FILE_MAX, &file, error) < 0 || add_keys(k, &file, error) < 0)
-            return -1;
+        if (entry.name_size < 4 || memcmp(entry.name + entry.name_size - 4, ".pem", 4) != 0)
+            error_advise(error, ERROR_KEYS, "rename it if it is a key", "its name does not end in .pem");
+        else if (zip_locate_data(&entry, &directory, zip->data + entry.header_offset, &offset, error) == 0 &&
+                 zip_unpack(&entry, zip->data + offset, KEY_FILE_MAX, &file, error) == 0) {
+            add_keys(l, place, &file);
+            continue;
+        }
+        skip(l, place, error);
     }
     return r;
 }
 
-static int add_file(Keyring *k, const char *path, Error *error) {
+static void add_file(Loader *l, const char *path) {
     _cleanup_(buffer_done) Buffer file = {0};
+    Error error;
 
-    if (read_file(path, KEY_FILE_MAX, &file, error) < 0)
-        return error_wrap(error, ERROR_KEYS, "trusted keys");
-    if ((zip_has_magic(file.data, file.size) ? add_zip(k, &file, error) : add_keys(k, &file, error)) < 0) {
-        error->code = ERROR_KEYS;
-        return error_prefix(error, "%s", path);
-    }
-    return 0;
+    if (read_file(path, KEY_FILE_MAX, &file, &error) < 0)
+        skip(l, "trusted keys", &error);
+    else if (!zip_has_magic(file.data, file.size))
+        add_keys(l, path, &file);
+    else if (add_zip(l, path, &file, &error) < 0)
+        skip(l, path, &error);
 }
 
 int keyring_load(Keyring *k, const char *path, Error *error) {
     _cleanup_(strv_freep) char **names = NULL;
+    size_t n_before = k->n_keys;
+    Loader l = {.keyring = k};
     struct stat st;
 
-    if (stat(path, &st) < 0 || !S_ISDIR(st.st_mode)) {
-        if (add_file(k, path, error) < 0)
-            return -1;
-    } else if (list_directory(path, &names, error) < 0)
+    if (stat(path, &st) < 0 || !S_ISDIR(st.st_mode))
+        add_file(&l, path);
+    else if (list_directory(path, &names, error) < 0)
         return error_wrap(error, ERROR_KEYS, "trusted keys");
 
     for (size_t i = 0; names && names[i]; i++) {
         _cleanup_free_ char *file = xasprintf("%s/%s", path, names[i]);
-        if (stat(file, &st) == 0 && S_ISREG(st.st_mode) && add_file(k, file, error) < 0)
-            log_warning("Skipping %s.", error->message);
+        if (stat(file, &st) == 0 && S_ISREG(st.st_mode))
+            add_file(&l, file);
     }
-    return k->n_keys > 0 ? 0 : error_set(error, ERROR_KEYS, "%s holds no trusted key", path);
+
+    /* The caller may not see the log, so with no key at all one of the causes is the error. */
+    bool found = k->n_keys > n_before;
+    if (!found && l.n_skipped == 0)
+        error_set(error, ERROR_KEYS, "%s holds no trusted key", path);
+    else if (!found) {
+        *error = l.skipped[--l.n_skipped];
+        if (names)
+            error_prefix(error, "%s holds no trusted key", path);
+    }
+    for (const Error *e = l.skipped; e && e < l.skipped + l.n_skipped; e++)
+        log_warning("Skipping %s%s%s.", e->message, e->advice ? "; " : "", strempty(e->advice));
+    free(l.skipped);
+    return found ? 0 : -1;
 }
 
 void keyring_done(Keyring *k) {

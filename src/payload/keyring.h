@@ -18,7 +18,7 @@ typedef struct Keyring {
 } Keyring;
 
 /* Adds the keys of a file or of each file in a directory: PEM or DER keys and certificates, or a zip of them.
- * In a directory an unusable file is only a warning, so that a stray file cannot block all updates. */
+ * What is unusable is only a warning while there is one good key, so that a stray one cannot block all updates. */
 int keyring_load(Keyring *k, const char *path, Error *error);
 void keyring_done(Keyring *k);
 /* The fingerprints, for a message. The caller frees it. */

@@ -2,6 +2,6 @@ payload_libraries = [codec, gnutls, protobuf_c]
 payload = declare_dependency(
   dependencies: payload_libraries,
   link_with: static_library('payload',
-    'apply.c', 'extent.c', 'headers.c', 'keyring.c', 'manifest.c', 'manifest-check.c', 'manifest-wire.c',
-    'metadata.c', 'probe.c', 'signatures.c', 'verity.c', 'zip.c', payload_proto,
+    'apply.c', 'extent.c', 'headers.c', 'key-forms.c', 'keyring.c', 'manifest.c', 'manifest-check.c',
+    'manifest-wire.c', 'metadata.c', 'probe.c', 'signatures.c', 'verity.c', 'zip.c', payload_proto,
     dependencies: payload_libraries))

@@ -16,6 +16,7 @@ BLOCK = 4096
 TIMEOUT = int(os.environ.get("UPDATE_ENGINE_TEST_TIMEOUT", 120))
 
 needs_root = pytest.mark.skipif(os.geteuid() != 0, reason="needs root for loop devices and mounts")
+needs_corpus = pytest.mark.skipif(not CORPUS, reason="UPDATE_ENGINE_CORPUS is not set")
 
 
 def needs_tool(name):

@@ -170,7 +170,13 @@ static int compare_source(const Operation *op, Digest actual, Error *error) {
         return 0;
 
     _cleanup_free_ char *blocks = extents_format(&op->source);
-    return error_set(error, ERROR_SOURCE, "source blocks %s differ from the ones this delta was made from", blocks);
+    if (extents_blocks(&op->source) == 1)
+        return error_set(error, ERROR_SOURCE, "source block %s differs from the one this delta was made from", blocks);
+    /* They have one hash between them. */
+    return error_set(error, ERROR_SOURCE,
+                     "somewhere among %" PRIu64
+                     " source blocks (%s), at least one differs from the image this delta was made from",
+                     extents_blocks(&op->source), blocks);
 }
 
 static int check_source(Reader *r, const Operation *op, Error *error) {

@@ -252,3 +252,13 @@ def test_wrong_or_missing_old_image(tmp_path):
         message = refused(*command, payload, "--old", tmp_path / "old")
         assert "Error 20" in message and "root" in message and "1-19" in message
     assert not list((tmp_path / "out").iterdir())
+
+
+@pytest.mark.parametrize("blocks, words", [(1, "source block 0 differs from"),
+                                           (359, "somewhere among 359 source blocks (0-358), at least one differs")])
+def test_one_flipped_source_bit_does_not_blame_every_block(blocks, words, tmp_path):
+    data = random.Random(1).randbytes(blocks * BLOCK)
+    write_pair(tmp_path, data, data)
+    payload = create(tmp_path, old=True)
+    write(tmp_path / "old/root.img", data[:-1] + bytes([data[-1] ^ 1]))
+    assert words in refused("verify", payload, "--old", tmp_path / "old")

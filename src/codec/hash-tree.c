@@ -7,15 +7,29 @@
 
 #include "base/memory.h"
 #include "base/sha256.h"
+#include "codec/blake2b.h"
 
 typedef union HashState {
     struct sha1_ctx sha1;
     struct sha256_ctx sha256;
     struct sha512_ctx sha512;
+    Blake2b256 blake2b;
 } HashState;
 
+static void blake2b_begin(void *state) {
+    blake2b256_init(state);
+}
+
+static void blake2b_add(void *state, size_t size, const uint8_t *data) {
+    blake2b256_update(state, size, data);
+}
+
+/* Its digest function is left out, since nettle 4 changed the type. */
+static const struct nettle_hash blake2b = {
+    .name = "blake2b-256", .digest_size = BLAKE2B256_SIZE, .init = blake2b_begin, .update = blake2b_add};
+
 static const struct nettle_hash *find_hash(const char *name) {
-    const struct nettle_hash *known[] = {&nettle_sha1, &nettle_sha256, &nettle_sha512};
+    const struct nettle_hash *known[] = {&nettle_sha1, &nettle_sha256, &nettle_sha384, &nettle_sha512, &blake2b};
 
     for (size_t i = 0; i < ELEMENTSOF(known); i++)
         if (strcasecmp(strempty(name), known[i]->name) == 0)
@@ -48,7 +62,10 @@ static void hash_block(const HashTree *t, const HashState *salted, const uint8_t
     HashState state = *salted;
 
     t->hash->update(&state, t->block_size, block);
-    NETTLE_DIGEST(t->hash->digest, &state, t->hash->digest_size, slot);
+    if (t->hash == &blake2b)
+        blake2b256_finish(&state.blake2b, slot);
+    else
+        NETTLE_DIGEST(t->hash->digest, &state, t->hash->digest_size, slot);
 }
 
 void hash_tree_hash(const HashTree *t, const uint8_t *blocks, size_t n, uint8_t *slots) {

@@ -2,7 +2,7 @@ codec_libraries = [base, liblzma, protobuf_c, optional['bzip2'], optional['zstd'
 codec = declare_dependency(
   dependencies: codec_libraries,
   link_with: static_library('codec',
-    'bspatch.c', 'decoder.c', 'deflate.c', 'fec.c', 'hash-tree.c', 'huff.c', 'puff.c', 'puff-map.c', 'puffpatch.c',
-    'stream.c', puffin_proto,
+    'blake2b.c', 'bspatch.c', 'decoder.c', 'deflate.c', 'fec.c', 'hash-tree.c', 'huff.c', 'puff.c', 'puff-map.c',
+    'puffpatch.c', 'stream.c', puffin_proto,
     optional['zlib'].found() ? 'imgpatch.c' : [],
     dependencies: codec_libraries))

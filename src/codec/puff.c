@@ -4,6 +4,7 @@
 
 #define FAST_BITS 10
 #define NO_SYMBOL 0xfff
+#define CODE_LENGTH_BITS_MAX 7
 /* The output grows by this much at a time, and no item or header is larger than the margin. */
 #define GROWTH ((size_t) 16384)
 #define MARGIN ((size_t) 512)
@@ -23,6 +24,7 @@ typedef struct Puffer {
     uint64_t bit;
     Buffer *out;
     size_t start, at; /* in out, whose size includes the room after at */
+    CodeLengths code_lengths;
     Table literals, distances;
 } Puffer;
 
@@ -118,17 +120,17 @@ static bool read_code_lengths(Puffer *p, CodeLengths *c) {
 
 static bool read_header(Puffer *p) {
     unsigned final = read_bits(p, 1), type = read_bits(p, 2);
-    CodeLengths c;
+    CodeLengths *c = &p->code_lengths;
 
     p->at += 2;
     put_byte(p, final << 7 | type << 5);
     if (type == BLOCK_FIXED)
-        code_lengths_fixed(&c);
-    else if (type != BLOCK_DYNAMIC || !read_code_lengths(p, &c))
+        code_lengths_fixed(c);
+    else if (type != BLOCK_DYNAMIC || !read_code_lengths(p, c))
         return false;
     write_be(p->out->data + p->start, 2, p->at - p->start - 3);
-    return table_build(&p->literals, c.lengths, c.n_literals) &&
-           table_build(&p->distances, c.lengths + c.n_literals, c.n_distances);
+    return table_build(&p->literals, c->lengths, c->n_literals) &&
+           table_build(&p->distances, c->lengths + c->n_literals, c->n_distances);
 }
 
 /* The literals before *end were written after room for a short count. Returns the new end. */
@@ -215,4 +217,37 @@ PuffResult puff_block(const uint8_t *data, size_t size, uint64_t *bit, Buffer *o
     buffer_truncate(out, p.at);
     *bit = p.bit;
     return result;
+}
+
+bool puff_trips_android(const uint8_t *data, size_t size, uint64_t first_bit, uint64_t end_bit) {
+    _cleanup_(buffer_done) Buffer header = {0};
+    Puffer p = {.data = data, .size = size, .bit = first_bit, .out = &header};
+    const uint8_t *lengths = p.code_lengths.lengths;
+    uint64_t limit = ROUND_UP(end_bit, 8);
+    unsigned longest = 0;
+
+    buffer_extend(&header, MARGIN);
+    /* It looks as far ahead for the header's last code. */
+    if (!read_header(&p) || limit - p.bit < CODE_LENGTH_BITS_MAX)
+        return true;
+    for (size_t i = 0; i < p.code_lengths.n_literals; i++)
+        longest = MAX(longest, lengths[i]);
+    /* Nearly every block, since the end-of-block code is among the rarest. */
+    if (longest <= 2u * lengths[END_OF_BLOCK])
+        return false;
+
+    for (;;) {
+        Bits b = peek(&p);
+        unsigned symbol = take_symbol(&b, &p.literals);
+
+        if (symbol == END_OF_BLOCK)
+            return false;
+        if (lengths[symbol] > lengths[END_OF_BLOCK] && limit - p.bit < longest)
+            return true;
+        if (symbol > END_OF_BLOCK) {
+            take(&b, length_ranges[symbol - FIRST_LENGTH_SYMBOL].extra_bits);
+            take(&b, distance_ranges[take_symbol(&b, &p.distances)].extra_bits);
+        }
+        p.bit = b.position;
+    }
 }

@@ -13,6 +13,9 @@ typedef enum PuffResult {
 
 /* Appends the puff of the deflate block that starts at *bit, and moves *bit to its end. */
 PuffResult puff_block(const uint8_t *data, size_t size, uint64_t *bit, Buffer *out);
+/* For a block that puff_block() took: whether Android would misread it. Where the block's bytes have fewer bits left
+ * than its longest code, Android reads only as many as the end-of-block code has. */
+bool puff_trips_android(const uint8_t *data, size_t size, uint64_t first_bit, uint64_t end_bit);
 
 /* Bits, lowest first. Those of an unfinished byte stay in pending. */
 typedef struct BitWriter {

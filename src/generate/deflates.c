@@ -22,6 +22,7 @@ enum {
 /* Finds the streams that start in one segment of the view, and follows each to its end. */
 typedef struct Scanner {
     const View *view;
+    bool android;
     uint64_t start; /* of the window, in bytes */
     Buffer window, puff;
     Deflates *found;
@@ -29,6 +30,7 @@ typedef struct Scanner {
 
 typedef struct Search {
     const View *view;
+    bool android;
     Deflates *segments;
 } Search;
 
@@ -86,7 +88,8 @@ static bool read_block(Scanner *s, uint64_t *bit, Sha256 *hash, bool *ret_final)
         PuffResult result = puff_block(data, size, &at, &s->puff);
         if (result == PUFF_INVALID)
             return false;
-        if (result == PUFF_EXACT && s->puff.size <= PUFF_SIZE_USEFUL_MAX)
+        if (result == PUFF_EXACT && s->puff.size <= PUFF_SIZE_USEFUL_MAX &&
+            !(s->android && puff_trips_android(data, size, *bit - base, at)))
             *APPEND(s->found->items, s->found->n) = (Deflate){*bit, base + at, 0, s->puff.size};
     }
     sha256_update(hash, (size_t) DIV_ROUND_UP(at, 8), data);
@@ -131,7 +134,8 @@ static int follow_stream(Scanner *s, uint64_t start, uint64_t *next, Error *erro
 
 static int search_task(void *userdata, size_t index, Error *error) {
     const Search *search = userdata;
-    _cleanup_(scanner_done) Scanner s = {.view = search->view, .found = &search->segments[index]};
+    _cleanup_(scanner_done)
+        Scanner s = {.view = search->view, .android = search->android, .found = &search->segments[index]};
     uint64_t size = (uint64_t) s.view->n * BLOCK, at = (uint64_t) index * SEGMENT_BLOCKS * BLOCK;
     uint64_t end = MIN(at + SEGMENT_BLOCKS * BLOCK, size - STREAM_SIZE_MIN);
 
@@ -148,10 +152,10 @@ static int search_task(void *userdata, size_t index, Error *error) {
     return 0;
 }
 
-int deflates_find(const View *v, const Workers *workers, Deflates *ret, Error *error) {
+int deflates_find(const View *v, bool android, const Workers *workers, Deflates *ret, Error *error) {
     size_t n = DIV_ROUND_UP(v->n, SEGMENT_BLOCKS);
     _cleanup_free_ Deflates *segments = NEW(Deflates, n);
-    int r = workers_run(workers, NULL, n, search_task, &(Search){v, segments}, error);
+    int r = workers_run(workers, NULL, n, search_task, &(Search){v, android, segments}, error);
     uint64_t end_bit = 0;
 
     *ret = (Deflates){0};

@@ -20,7 +20,8 @@ typedef struct Deflates {
     size_t n;
 } Deflates;
 
-int deflates_find(const View *v, const Workers *workers, Deflates *ret, Error *error);
+/* With android, blocks that Android would misread are left out. */
+int deflates_find(const View *v, bool android, const Workers *workers, Deflates *ret, Error *error);
 /* Drops the streams that both have. Those match as they are, with less work for the device. */
 void deflates_drop_common(Deflates *a, Deflates *b);
 /* The index of the first that starts at this position or later. */

@@ -32,7 +32,7 @@ static int read_old_side(Delta *d, Error *error) {
         return -1;
     b->partition->old_image.hash = d->old_blocks.hash;
     d->old = (Side){&d->old_blocks, view_make(b->old_input, &layout, layout.unstable), {0}};
-    return deflates_find(&d->old.view, b->workers, &d->old.deflates, error);
+    return deflates_find(&d->old.view, b->android, b->workers, &d->old.deflates, error);
 }
 
 static int read_new_side(Delta *d, Error *error) {
@@ -45,7 +45,7 @@ static int read_new_side(Delta *d, Error *error) {
     for (size_t block = 0; block < b->new_blocks.n; block++)
         computed[block] = !build_must_write(b, block);
     d->new = (Side){&b->new_blocks, view_make(b->new_input, &layout, computed), {0}};
-    return deflates_find(&d->new.view, b->workers, &d->new.deflates, error);
+    return deflates_find(&d->new.view, b->android, b->workers, &d->new.deflates, error);
 }
 
 static int index_old_side(Delta *d, Error *error) {

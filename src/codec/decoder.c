@@ -19,6 +19,7 @@
 #endif
 
 #define CHUNK_SIZE (64 * KIB)
+#define ZLIB_GZIP_WRAPPER 16
 /* bzip2 and zlib count in unsigned int. */
 #define STEP_MAX ((size_t) 1 << 30)
 
@@ -38,7 +39,7 @@ typedef struct Window {
 } Window;
 
 typedef struct Method {
-    bool (*open)(void **state);
+    bool (*open)(void **state, bool any_window);
     Step (*step)(void *state, Window *w);
     void (*close)(void *state);
 } Method;
@@ -49,6 +50,11 @@ struct Decoder {
     const uint8_t *in;
     size_t in_size;
     bool ended;
+
+    /* For a file, which in shows a chunk at a time. */
+    Source *file;
+    uint64_t file_offset;
+    uint8_t *chunk;
 };
 
 static Step copy_step(_unused_ void *state, Window *w) {
@@ -62,9 +68,9 @@ static Step copy_step(_unused_ void *state, Window *w) {
     return STEP_MORE;
 }
 
-static bool xz_open(void **state) {
+static bool xz_open(void **state, bool any_window) {
     *state = NEW(lzma_stream, 1);
-    return lzma_stream_decoder(*state, DECODER_WINDOW_MAX + MIB, 0) == LZMA_OK;
+    return lzma_stream_decoder(*state, any_window ? UINT64_MAX : DECODER_WINDOW_MAX + MIB, 0) == LZMA_OK;
 }
 
 static Step xz_step(void *state, Window *w) {
@@ -88,7 +94,7 @@ static void xz_close(void *state) {
 }
 
 #if HAVE_BZIP2
-static bool bzip2_open(void **state) {
+static bool bzip2_open(void **state, _unused_ bool any_window) {
     *state = NEW(bz_stream, 1);
     return BZ2_bzDecompressInit(*state, 0, 0) == BZ_OK;
 }
@@ -113,9 +119,11 @@ static void bzip2_close(void *state) {
 #endif
 
 #if HAVE_ZSTD
-static bool zstd_open(void **state) {
+static bool zstd_open(void **state, bool any_window) {
+    int window_log = any_window ? ZSTD_dParam_getBounds(ZSTD_d_windowLogMax).upperBound : DECODER_WINDOW_LOG_MAX;
+
     *state = ZSTD_createDCtx();
-    return *state && !ZSTD_isError(ZSTD_DCtx_setParameter(*state, ZSTD_d_windowLogMax, DECODER_WINDOW_LOG_MAX));
+    return *state && !ZSTD_isError(ZSTD_DCtx_setParameter(*state, ZSTD_d_windowLogMax, window_log));
 }
 
 static Step zstd_step(void *state, Window *w) {
@@ -136,7 +144,7 @@ static void zstd_close(void *state) {
 #endif
 
 #if HAVE_BROTLI
-static bool brotli_open(void **state) {
+static bool brotli_open(void **state, _unused_ bool any_window) {
     *state = BrotliDecoderCreateInstance(NULL, NULL, NULL);
     return *state;
 }
@@ -153,9 +161,14 @@ static void brotli_close(void *state) {
 #endif
 
 #if HAVE_ZLIB
-static bool deflate_open(void **state) {
+static bool deflate_open(void **state, _unused_ bool any_window) {
     *state = NEW(z_stream, 1);
     return inflateInit2((z_stream *) *state, -MAX_WBITS) == Z_OK;
+}
+
+static bool gzip_open(void **state, _unused_ bool any_window) {
+    *state = NEW(z_stream, 1);
+    return inflateInit2((z_stream *) *state, ZLIB_GZIP_WRAPPER + MAX_WBITS) == Z_OK;
 }
 
 static Step deflate_step(void *state, Window *w) {
@@ -177,7 +190,7 @@ static void deflate_close(void *state) {
 }
 #endif
 
-static const Method methods[COMPRESSION_DEFLATE + 1] = {
+static const Method methods[COMPRESSION_GZIP + 1] = {
     [COMPRESSION_NONE] = {NULL, copy_step, NULL},
     [COMPRESSION_XZ] = {xz_open, xz_step, xz_close},
 #if HAVE_BZIP2
@@ -191,6 +204,7 @@ static const Method methods[COMPRESSION_DEFLATE + 1] = {
 #endif
 #if HAVE_ZLIB
     [COMPRESSION_DEFLATE] = {deflate_open, deflate_step, deflate_close},
+    [COMPRESSION_GZIP] = {gzip_open, deflate_step, deflate_close},
 #endif
 };
 
@@ -198,6 +212,7 @@ const char *compression_name(Compression c) {
     static const char *const names[] = {
         [COMPRESSION_NONE] = "raw",  [COMPRESSION_BZIP2] = "bzip2",   [COMPRESSION_XZ] = "xz",
         [COMPRESSION_ZSTD] = "zstd", [COMPRESSION_BROTLI] = "brotli", [COMPRESSION_DEFLATE] = "deflate",
+        [COMPRESSION_GZIP] = "gzip",
     };
     return names[c];
 }
@@ -206,18 +221,58 @@ bool compression_is_available(Compression c) {
     return methods[c].step;
 }
 
-int decoder_new(Compression c, const void *data, size_t size, Decoder **ret, Error *error) {
-    if (!compression_is_available(c))
-        return error_advise(error, ERROR_OPERATION, "use a build that has it", "this build has no %s support",
-                            compression_name(c));
-
-    _cleanup_(decoder_freep) Decoder *d = NEW(Decoder, 1);
-    *d = (Decoder){.compression = c, .in = size > 0 ? data : "", .in_size = size};
-    if (methods[c].open && !methods[c].open(&d->state))
+static int begin_stream(Decoder *d, Error *error) {
+    if (methods[d->compression].open && !methods[d->compression].open(&d->state, d->file))
         return error_advise(error, ERROR_OPERATION, "free some memory, then retry", "cannot set up a %s decoder",
-                            compression_name(c));
+                            compression_name(d->compression));
+    d->ended = false;
+    return 0;
+}
+
+static int create(const Decoder *settings, Decoder **ret, Error *error) {
+    if (!compression_is_available(settings->compression))
+        return error_advise(error, ERROR_OPERATION, "use a build that has it", "this build has no %s support",
+                            compression_name(settings->compression));
+
+    _cleanup_(decoder_freep) Decoder *d = xmemdup(settings, sizeof(Decoder));
+    if (d->file)
+        d->chunk = xmalloc(CHUNK_SIZE);
+    if (begin_stream(d, error) < 0)
+        return -1;
     *ret = TAKE_PTR(d);
     return 0;
+}
+
+int decoder_new(Compression c, const void *data, size_t size, Decoder **ret, Error *error) {
+    return create(&(Decoder){.compression = c, .in = size > 0 ? data : "", .in_size = size}, ret, error);
+}
+
+int decoder_new_for_file(Compression c, Source *file, Decoder **ret, Error *error) {
+    return create(&(Decoder){.compression = c, .file = file}, ret, error);
+}
+
+static int refill(Decoder *d, Error *error) {
+    if (!d->file || d->in_size > 0)
+        return 0;
+    d->in = d->chunk;
+    d->in_size = (size_t) MIN(d->file->size - d->file_offset, CHUNK_SIZE);
+    d->file_offset += d->in_size;
+    return d->file->read(d->file, d->file_offset - d->in_size, d->chunk, d->in_size, error);
+}
+
+/* Parallel compressors write one stream after another, and zeros may pad each. */
+static int begin_next_stream(Decoder *d, Error *error) {
+    for (;; d->in++, d->in_size--) {
+        if (refill(d, error) < 0)
+            return -1;
+        if (d->in_size == 0)
+            return 0;
+        if (*d->in != 0)
+            break;
+    }
+    if (d->state)
+        methods[d->compression].close(TAKE_PTR(d->state));
+    return begin_stream(d, error);
 }
 
 ssize_t decoder_read(Decoder *d, void *out, size_t size, Error *error) {
@@ -225,6 +280,9 @@ ssize_t decoder_read(Decoder *d, void *out, size_t size, Error *error) {
     size_t done = 0;
 
     while (done < size && !d->ended) {
+        if (refill(d, error) < 0)
+            return -1;
+
         const Window before = {d->in, MIN(d->in_size, STEP_MAX), (uint8_t *) out + done, MIN(size - done, STEP_MAX)};
         Window after = before;
         Step step = methods[d->compression].step(d->state, &after);
@@ -241,6 +299,8 @@ ssize_t decoder_read(Decoder *d, void *out, size_t size, Error *error) {
         d->in_size -= consumed;
         d->ended = step == STEP_END;
         done += produced;
+        if (d->ended && d->file && begin_next_stream(d, error) < 0)
+            return -1;
     }
     return (ssize_t) done;
 }
@@ -248,6 +308,8 @@ ssize_t decoder_read(Decoder *d, void *out, size_t size, Error *error) {
 void decoder_free(Decoder *d) {
     if (d && d->state)
         methods[d->compression].close(d->state);
+    if (d)
+        free(d->chunk);
     free(d);
 }
 

@@ -15,6 +15,7 @@ typedef enum Compression {
     COMPRESSION_ZSTD,
     COMPRESSION_BROTLI,
     COMPRESSION_DEFLATE, /* raw, as in a zip entry */
+    COMPRESSION_GZIP,
 } Compression;
 
 const char *compression_name(Compression c);
@@ -24,6 +25,9 @@ bool compression_is_available(Compression c);
 typedef struct Decoder Decoder;
 
 int decoder_new(Compression c, const void *data, size_t size, Decoder **ret, Error *error);
+/* For a file from a compressor's own tool, which may hold several streams and need any window. It borrows the source.
+ */
+int decoder_new_for_file(Compression c, Source *file, Decoder **ret, Error *error);
 /* Returns fewer bytes than asked for only at the end of the stream. */
 ssize_t decoder_read(Decoder *d, void *out, size_t size, Error *error);
 void decoder_free(Decoder *d);

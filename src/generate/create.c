@@ -1,10 +1,12 @@
 #include "generate/create.h"
 
 #include <inttypes.h>
+#include <strings.h>
 
 #include "base/log.h"
 #include "generate/build.h"
 #include "generate/draft.h"
+#include "generate/image-file.h"
 #include "generate/verity-image.h"
 #include "payload/bounds.h"
 
@@ -51,11 +53,11 @@ static uint32_t minor_version(const Manifest *m) {
     return manifest_is_delta(m) ? minor : MINOR_VERSION_FULL;
 }
 
-static int open_image(const Creation *c, const char *path, Input **ret, Error *error) {
+static int open_image(const Creation *c, const char *path, bool verbatim, Input **ret, Error *error) {
     if (device_paths_overlap(path, c->spec->output))
         return error_advise(error, ERROR_GENERIC, "name another output", "the payload would replace the image %s",
                             path);
-    return input_open(path, ret, error);
+    return verbatim ? input_open_verbatim(path, ret, error) : image_file_open(path, c->spec->output, ret, error);
 }
 
 static int describe_partition(const Creation *c, size_t index, Error *error) {
@@ -64,8 +66,8 @@ static int describe_partition(const Creation *c, size_t index, Error *error) {
     Images *images = &c->images[index];
 
     p->name = xstrdup(spec->name);
-    if (open_image(c, spec->new_path, &images->new_input, error) < 0 ||
-        (spec->old_path && open_image(c, spec->old_path, &images->old_input, error) < 0))
+    if (open_image(c, spec->new_path, spec->verbatim, &images->new_input, error) < 0 ||
+        (spec->old_path && open_image(c, spec->old_path, spec->verbatim, &images->old_input, error) < 0))
         return -1;
     p->new_image = (Image){.present = true, .size = images->new_input->size};
     if (images->old_input)
@@ -117,8 +119,13 @@ static int prepare_verity(const Creation *c, size_t index, Error *error) {
     if (verity_image_prepare(&c->images[index].new_input, &spec->verity, spec->output, c->workers, p,
                              &spec->partitions[index].root_hash, error) < 0)
         return -1;
-    /* Android's full payloads carry both as ordinary data, and it knows no other hashes. */
-    if (spec->android && (!p->old_image.present || (!streq(v->algorithm, "sha256") && !streq(v->algorithm, "sha1"))))
+
+    bool too_new = strcasecmp(v->algorithm, "sha384") == 0 || strcasecmp(v->algorithm, "blake2b-256") == 0;
+    if (too_new)
+        log_info("The hash tree of %s stays in the payload, since engines of version 1.0 cannot compute %s.", p->name,
+                 v->algorithm);
+    /* Android's full payloads carry both as ordinary data. */
+    if (too_new || (spec->android && !p->old_image.present))
         v->tree = v->fec = (Extent){0};
     return 0;
 }
@@ -176,12 +183,29 @@ static int finish(const Creation *c, const Signers *signers, Error *error) {
     return draft_write(&draft, signers, c->spec->output, c->spec->zip, error);
 }
 
+static void warn_of_android_refusals(const CreateSpec *spec, const Signers *signers) {
+    if (spec->timestamp == 0)
+        log_warning("Android refuses a payload without a timestamp as a downgrade (error 51); pass --timestamp.");
+    if (signers->n == 0)
+        log_warning("Android refuses a payload that is not signed (error 39); pass --key, or sign it later.");
+    for (const Signer *s = signers->items; s && s < signers->items + signers->n; s++) {
+        unsigned bits = 0;
+
+        if (gnutls_pubkey_get_pk_algorithm(s->public_key, &bits) == GNUTLS_PK_RSA && bits != 2048 && bits != 4096)
+            log_warning(
+                "Android refuses the signature of key %s, which is RSA-%u (error 26); use RSA-2048, RSA-4096 or P-256.",
+                key_fingerprint(s->public_key).s, bits);
+    }
+}
+
 int payload_create(const CreateSpec *spec, const Signers *signers, const Workers *workers, Error *error) {
     _cleanup_(creation_done)
         Creation c = {spec, workers, NEW(Manifest, 1), NEW(Images, spec->n_partitions), {OUTPUT_INIT, 0}};
 
     if (describe(&c, error) < 0 || output_open(&c.spool.file, spec->output, error) < 0)
         return -1;
+    if (spec->android)
+        warn_of_android_refusals(spec, signers);
     for (size_t i = 0; i < spec->n_partitions; i++)
         if (build_partition(&c, i, error) < 0)
             return error_prefix(error, "partition %s", spec->partitions[i].name);

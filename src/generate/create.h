@@ -16,6 +16,7 @@ typedef struct PartitionSpec {
     const char *new_path, *old_path; /* old_path is NULL for a full image */
     const char *postinstall, *filesystem;
     bool postinstall_optional;
+    bool verbatim; /* its files are the images, whatever they look like */
     bool verity;
     char *root_hash; /* a result, with verity: in hex, and for the caller to free */
 } PartitionSpec;

@@ -28,7 +28,8 @@ static int open_old_image(OldImage *old, const Partition *p, const char *folder,
         return error_advise(error, ERROR_SOURCE, "name the folder with the old images in --old", "it is a delta");
 
     _cleanup_free_ char *path = xasprintf("%s/%s.img", folder, p->name);
-    if (input_open(path, &old->input, error) < 0 || input_expand(old->input, near, error) < 0)
+    if (input_open_verbatim(path, &old->input, error) < 0 || input_follow_sparse(old->input, error) < 0 ||
+        input_expand(old->input, near, error) < 0)
         return -1;
     old->device = (Device){.path = old->input->path, .fd = old->input->fd, .direct_fd = -1, .size = old->input->size};
 

@@ -67,9 +67,17 @@ static int load_sparse(Input *in, const uint8_t *header, Error *error) {
     return in->size == total ? 0 : fail_sparse(in, error);
 }
 
-int input_open(const char *path, Input **ret, Error *error) {
+static int check_size(const Input *in, Error *error) {
+    if (in->size == 0)
+        return error_set(error, ERROR_GENERIC, "%s is empty", in->path);
+    if (in->size > PARTITION_SIZE_MAX - BLOCK)
+        return error_set(error, ERROR_GENERIC, "%s is too large: the limit is %s", in->path,
+                         format_size(PARTITION_SIZE_MAX).s);
+    return 0;
+}
+
+int input_open_verbatim(const char *path, Input **ret, Error *error) {
     _cleanup_(input_freep) Input *in = NEW(Input, 1);
-    uint8_t header[SPARSE_HEADER_SIZE];
     struct stat st;
 
     *in = (Input){.path = xstrdup(path), .fd = open(path, O_RDONLY | O_CLOEXEC | O_NONBLOCK)};
@@ -82,16 +90,20 @@ int input_open(const char *path, Input **ret, Error *error) {
     if (size < 0)
         return error_errno(error, ERROR_GENERIC, errno, "cannot read %s", path);
     in->size = (uint64_t) size;
+    in->is_device = S_ISBLK(st.st_mode);
+    if (check_size(in, error) < 0)
+        return -1;
+    *ret = TAKE_PTR(in);
+    return 0;
+}
+
+int input_follow_sparse(Input *in, Error *error) {
+    uint8_t header[SPARSE_HEADER_SIZE];
+
     if (input_read(in, 0, header, sizeof(header), error) < 0 ||
         (read_le(header, 4) == SPARSE_MAGIC && load_sparse(in, header, error) < 0))
         return -1;
-    if (in->size == 0)
-        return error_set(error, ERROR_GENERIC, "%s is empty", path);
-    if (in->size > PARTITION_SIZE_MAX - BLOCK)
-        return error_set(error, ERROR_GENERIC, "%s is too large: the limit is %s", path,
-                         format_size(PARTITION_SIZE_MAX).s);
-    *ret = TAKE_PTR(in);
-    return 0;
+    return check_size(in, error);
 }
 
 int input_from_output(const Output *o, uint64_t size, Input **ret, Error *error) {

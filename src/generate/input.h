@@ -13,12 +13,14 @@ typedef struct Input {
     char *path;
     int fd;
     uint64_t size;
-    bool sparse;
+    bool is_device, sparse;
     struct SparseChunk *chunks;
     size_t n_chunks;
 } Input;
 
-int input_open(const char *path, Input **ret, Error *error);
+int input_open_verbatim(const char *path, Input **ret, Error *error);
+/* From now on, an Android sparse image reads as what it expands to. */
+int input_follow_sparse(Input *in, Error *error);
 /* Reads the first size bytes of an output that is still open. */
 int input_from_output(const Output *o, uint64_t size, Input **ret, Error *error);
 /* Turns an Android sparse image into a plain one, in a scratch file beside the given path. */

@@ -4,6 +4,7 @@
 
 #include "codec/fec.h"
 #include "codec/hash-tree.h"
+#include "generate/avb.h"
 #include "generate/extract.h"
 #include "payload/verity.h"
 
@@ -18,30 +19,38 @@ enum {
     SUPER_SALT_SIZE = 80,
     SUPER_SALT = 88,
     SUPER_SIZE = SUPER_SALT + 256,
+    SUPER_ALIGNMENT = 512,
 };
 
 /* The outermost is the last: a file inside the data may be such an image too. It then covers far less than
  * what lies before it. */
-static int find_superblock(const Input *in, uint8_t super[SUPER_SIZE], uint64_t *ret_block, Error *error) {
-    for (uint64_t block = in->size / BLOCK; block-- > 1;) {
-        if (input_read(in, block * BLOCK, super, SUPER_SIZE, error) < 0)
+static int find_superblock(const Input *in, uint8_t super[SUPER_SIZE], uint64_t *ret_offset, Error *error) {
+    uint8_t data[BLOCK];
+
+    for (uint64_t block = input_blocks(in); block-- > 1;) {
+        if (input_read(in, block * BLOCK, data, BLOCK, error) < 0)
             return -1;
-        if (memcmp(super, "verity\0\0", 8) == 0 && read_le(super + SUPER_VERSION, 4) == 1 &&
-            read_le(super + SUPER_DATA_BLOCKS, 8) * read_le(super + SUPER_DATA_BLOCK_SIZE, 4) > block * BLOCK / 2) {
-            *ret_block = block;
-            return 1;
-        }
+        for (const uint8_t *s = data; s < data + BLOCK; s += SUPER_ALIGNMENT)
+            if (memcmp(s, "verity\0\0", 8) == 0 && read_le(s + SUPER_VERSION, 4) == 1 &&
+                read_le(s + SUPER_DATA_BLOCKS, 8) * read_le(s + SUPER_DATA_BLOCK_SIZE, 4) > block * BLOCK / 2) {
+                memcpy(super, s, SUPER_SIZE);
+                *ret_offset = block * BLOCK + (uint64_t) (s - data);
+                return 1;
+            }
     }
     return 0;
 }
 
-static int describe_existing(const uint8_t *super, uint64_t block, const VerityOptions *options, Verity *v,
-                             Error *error) {
-    size_t salt_size = (size_t) read_le(super + SUPER_SALT_SIZE, 2);
+/* Returns 0 for an image without a superblock. */
+static int describe_veritysetup(const Input *in, Verity *v, Error *error) {
+    uint8_t super[SUPER_SIZE];
+    uint64_t offset = 0;
+    int found = find_superblock(in, super, &offset, error);
 
-    if (options->algorithm || options->has_salt || options->fec_roots > 0)
-        return error_advise(error, ERROR_GENERIC, "leave out --verity-hash, --verity-salt and --verity-fec",
-                            "the image has its own hash tree");
+    if (found <= 0)
+        return found;
+
+    size_t salt_size = (size_t) read_le(super + SUPER_SALT_SIZE, 2);
     if (read_le(super + SUPER_FORMAT, 4) != 1 || read_le(super + SUPER_DATA_BLOCK_SIZE, 4) != BLOCK ||
         read_le(super + SUPER_HASH_BLOCK_SIZE, 4) != BLOCK || salt_size > SUPER_SIZE - SUPER_SALT)
         return error_advise(error, ERROR_GENERIC, "use format 1 and blocks of 4096 bytes, or leave out --verity",
@@ -49,8 +58,8 @@ static int describe_existing(const uint8_t *super, uint64_t block, const VerityO
     v->algorithm = xstrndup((const char *) super + SUPER_ALGORITHM, SUPER_DATA_BLOCK_SIZE - SUPER_ALGORITHM);
     buffer_append(&v->salt, super + SUPER_SALT, salt_size);
     v->tree_data.count = read_le(super + SUPER_DATA_BLOCKS, 8);
-    v->tree.start = block + 1;
-    return 0;
+    v->tree.start = offset / BLOCK + 1;
+    return 1;
 }
 
 static int describe_appended(const Input *in, const VerityOptions *options, Verity *v, Error *error) {
@@ -75,11 +84,13 @@ static int size_tree(Partition *p, HashTree *ret, Error *error) {
     if (v->tree_data.count < 2)
         return error_set(error, ERROR_GENERIC, "a hash tree needs at least two blocks of data");
     if (!hash_tree_init(ret, v->algorithm, v->salt.data, v->salt.size, BLOCK, v->tree_data.count))
-        return error_advise(error, ERROR_GENERIC, "use sha256, sha1 or sha512",
+        return error_advise(error, ERROR_GENERIC, "use sha256, or leave out --verity",
                             "a device cannot compute a hash tree with %s", v->algorithm);
     v->tree.count = ret->blocks;
+    if (v->fec_roots >= FEC_CODEWORD_SIZE)
+        return error_set(error, ERROR_GENERIC, "FEC with %" PRIu32 " roots is not possible", v->fec_roots);
     if (v->fec_roots > 0) {
-        v->fec_data.count = v->fec.start = extent_end(v->tree);
+        v->fec_data.count = v->fec.start = MAX(v->fec.start, extent_end(v->tree));
         v->fec.count = DIV_ROUND_UP(v->fec_data.count, FEC_CODEWORD_SIZE - v->fec_roots) * v->fec_roots;
     }
     return 0;
@@ -99,43 +110,68 @@ static int compute_in_copy(const Input *in, const Partition *p, const char *near
     return input_from_output(&copy, p->new_image.size, ret, error);
 }
 
-static int compare_trees(const Input *given, const Input *computed, Extent tree, Error *error) {
+static int compare_part(const Input *given, const Input *computed, Extent part, const char *what, const char *advice,
+                        Error *error) {
     uint8_t a[BLOCK], b[BLOCK];
 
-    for (uint64_t block = tree.start; block < extent_end(tree); block++) {
+    for (uint64_t block = part.start; block < extent_end(part); block++) {
         if (input_read(given, block * BLOCK, a, BLOCK, error) < 0 ||
             input_read(computed, block * BLOCK, b, BLOCK, error) < 0)
             return -1;
         if (memcmp(a, b, BLOCK) != 0)
-            return error_advise(error, ERROR_GENERIC, "run 'veritysetup format' again",
-                                "the image's hash tree does not match its data at block %" PRIu64, block);
+            return error_advise(error, ERROR_GENERIC, advice,
+                                "the image's %s does not match its data at block %" PRIu64, what, block);
     }
+    return 0;
+}
+
+/* The tree that an image brings along. */
+typedef struct OwnTree {
+    const char *remake; /* advice for one that is wrong; NULL if there is none */
+    Buffer root_hash;   /* empty unless the image tells it */
+} OwnTree;
+
+static void own_tree_done(OwnTree *own) {
+    buffer_done(&own->root_hash);
+}
+
+static int describe(const Input *in, const VerityOptions *options, Verity *v, OwnTree *own, Error *error) {
+    int avb = avb_describe_tree(in, v, &own->root_hash, error);
+    int found = avb != 0 ? avb : describe_veritysetup(in, v, error);
+
+    if (found <= 0)
+        return found < 0 ? -1 : describe_appended(in, options, v, error);
+    if (options->algorithm || options->has_salt || options->fec_roots > 0)
+        return error_advise(error, ERROR_GENERIC, "leave out --verity-hash, --verity-salt and --verity-fec",
+                            "the image has its own hash tree");
+    own->remake = avb ? AVB_ADVICE : "run 'veritysetup format' again";
     return 0;
 }
 
 int verity_image_prepare(Input **image, const VerityOptions *options, const char *near, const Workers *workers,
                          Partition *p, char **ret_root_hash, Error *error) {
     _cleanup_(input_freep) Input *computed = NULL;
-    uint8_t super[SUPER_SIZE], top[BLOCK], root[SHA512_DIGEST_SIZE];
+    _cleanup_(own_tree_done) OwnTree own = {0};
+    uint8_t top[BLOCK], root[SHA512_DIGEST_SIZE];
     Verity *v = &p->verity;
-    uint64_t super_block = 0;
     HashTree tree;
 
-    int existing = find_superblock(*image, super, &super_block, error);
-    if (existing < 0 ||
-        (existing ? describe_existing(super, super_block, options, v, error)
-                  : describe_appended(*image, options, v, error)) < 0 ||
-        size_tree(p, &tree, error) < 0)
+    if (describe(*image, options, v, &own, error) < 0 || size_tree(p, &tree, error) < 0)
         return -1;
-    if (!existing)
+    if (!own.remake)
         p->new_image.size = MAX(extent_end(v->tree), extent_end(v->fec)) * BLOCK;
     if (compute_in_copy(*image, p, near, workers, &computed, error) < 0 ||
-        (existing && compare_trees(*image, computed, v->tree, error) < 0) ||
         input_read(computed, v->tree.start * BLOCK, top, BLOCK, error) < 0)
         return -1;
+    if (own.remake && (compare_part(*image, computed, v->tree, "hash tree", own.remake, error) < 0 ||
+                       compare_part(*image, computed, v->fec, "error correction", own.remake, error) < 0))
+        return -1;
 
+    size_t root_size = hash_tree_digest_size(&tree);
     hash_tree_hash(&tree, top, 1, root);
-    *ret_root_hash = xstrdup(format_hex(root, hash_tree_digest_size(&tree)).s);
+    if (own.root_hash.size > 0 && (own.root_hash.size != root_size || memcmp(own.root_hash.data, root, root_size) != 0))
+        return error_advise(error, ERROR_GENERIC, own.remake, "the image's root hash does not match its hash tree");
+    *ret_root_hash = xstrdup(format_hex(root, root_size).s);
     set_string(&computed->path, (*image)->path);
     input_free(*image);
     *image = TAKE_PTR(computed);

@@ -1,11 +1,14 @@
 """Hash trees and FEC that are left to the device, against veritysetup's."""
+import hashlib
 import random
 import re
+import struct
 
 import pytest
 from support import generator as g
 from support.common import BLOCK, needs_tool, run
 from support.generator import create, extract, info, refused, tool, write
+from support.payloads import flipped
 
 pytestmark = needs_tool("veritysetup")
 
@@ -59,3 +62,56 @@ def test_android_full_payload_carries_the_tree(tmp_path):
     payload = create(tmp_path, "--verity", "root", "--android")
     assert info(payload)["partitions"][0]["verity"] is None
     assert extract(payload).read_bytes() == expected and len(expected) == 11 * BLOCK
+
+
+def test_tree_with_small_blocks_gets_no_second_one(tmp_path):
+    image = write(tmp_path / "root.img", bytes(41 * 1024))
+    veritysetup_format("--hash-offset", 41 * 1024, "--data-block-size=1024", "--hash-block-size=1024", image, image)
+    assert "blocks of 4096" in refused("create", "--new", f"root={image}", "--verity", "root", "-o", tmp_path / "p")
+
+
+def with_avb_footer(data, descriptor, tag=1):
+    """The vbmeta has an authentication block, and another descriptor first."""
+    descriptors = struct.pack(">QQ16x", 0, 16) + struct.pack(">QQ", tag, len(descriptor)) + descriptor
+    vbmeta = struct.pack(">4s2I2Q68x2Q144x64x", b"AVB0", 1, 0, 64, len(descriptors), 0, len(descriptors)) + descriptors
+    return data + vbmeta.ljust(3 * BLOCK - 64, b"\0") + struct.pack(">4s2I3Q28x", b"AVBf", 1, 0, 0, len(data),
+                                                                    len(vbmeta))
+
+
+def avb_image(folder, algorithm="sha256", roots=0, blocks=200, root_hash=None):
+    """Makes new/root.img as 'avbtool add_hashtree_footer' lays it out, and returns the root hash."""
+    image, tree, fec = data_image(folder / "new/root.img", blocks), folder / "tree", write(folder / "fec", b"")
+    computed = veritysetup_format("--no-superblock", "--hash", algorithm, "--salt=abcd", image, tree,
+                                  *(["--fec-device", fec, "--fec-roots", roots] if roots else []))
+    data, tree, fec, root = image.read_bytes(), tree.read_bytes(), fec.read_bytes(), root_hash or computed
+    descriptor = struct.pack(">I3Q3I2Q32s4I60x", 1, len(data), len(data), len(tree), BLOCK, BLOCK, roots,
+                             len(data + tree) if roots else 0, len(fec), algorithm.encode(), 4, 2, len(root) // 2, 0)
+    write(image, with_avb_footer(data + tree + fec, descriptor + b"root\xab\xcd" + bytes.fromhex(root)))
+    return computed
+
+
+@pytest.mark.parametrize("algorithm, roots", [("sha256", 2), ("sha1", 0), ("sha384", 2)])
+def test_tree_of_an_avb_footer(algorithm, roots, tmp_path):
+    root_hash, payload = avb_image(tmp_path, algorithm, roots), tmp_path / "payload.bin"
+    image = tmp_path / "new/root.img"
+    assert tool("create", "--new", f"root={image}", "--verity", "root", "-o", payload).stdout == root_hash + "\n"
+    assert extract(payload).read_bytes() == image.read_bytes()
+    verity = info(payload)["partitions"][0]["verity"]
+    if algorithm == "sha384":
+        assert verity is None, "the engines in the field cannot compute it"
+    else:
+        assert [verity[key] for key in ("tree_start", "tree_blocks", "fec_blocks", "salt")] == [200, 3, roots, "abcd"]
+
+
+def test_avb_footers_that_are_refused(tmp_path):
+    avb_image(tmp_path, roots=2)
+    image = tmp_path / "new/root.img"
+    sound = image.read_bytes()
+    avb_image(tmp_path, root_hash=hashlib.sha256().hexdigest())
+    for data, words in [(image.read_bytes(), "root hash does not match"), (flipped(sound, 9), "hash tree does not"),
+                        (flipped(sound, 203 * BLOCK), "error correction does not"),
+                        (flipped(sound, 205 * BLOCK), "damaged"), (flipped(sound, 205 * BLOCK + 104), "damaged"),
+                        (flipped(sound, 205 * BLOCK + 320 + 8), "damaged"),
+                        (with_avb_footer(bytes(9 * BLOCK), bytes(184), tag=2), "without a hash tree")]:
+        assert words in refused("create", "--new", f"root={write(image, data)}", "--verity", "root", "-o",
+                                tmp_path / "payload.bin")

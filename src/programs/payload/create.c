@@ -17,6 +17,7 @@ static const char help[] =
     "\n"
     "  --new NAME=IMAGE             what partition NAME shall hold\n"
     "  --old NAME=IMAGE             what it holds in the running slot\n"
+    "  --verbatim NAME              take its images as they are, even if compressed or a whole disk\n"
     "  --key FILE|URI               sign with this private key or PKCS#11 object; may be repeated\n"
     "  -o, --output FILE            where to write\n"
     "  --compatible STRING          the kind of device that it is for\n"
@@ -38,6 +39,7 @@ static const char help[] =
 enum {
     OPTION_NEW = OPTION_FIRST,
     OPTION_OLD,
+    OPTION_VERBATIM,
     OPTION_KEY,
     OPTION_COMPATIBLE,
     OPTION_IMAGE_VERSION,
@@ -57,6 +59,7 @@ enum {
 static const struct option options[] = {
     {"new", required_argument, NULL, OPTION_NEW},
     {"old", required_argument, NULL, OPTION_OLD},
+    {"verbatim", required_argument, NULL, OPTION_VERBATIM},
     {"key", required_argument, NULL, OPTION_KEY},
     {"output", required_argument, NULL, 'o'},
     {"compatible", required_argument, NULL, OPTION_COMPATIBLE},
@@ -154,6 +157,9 @@ static bool parse_partition_option(CreateSpec *spec, int option) {
         return true;
     case OPTION_POSTINSTALL_OPTIONAL:
         find_partition(spec, optarg)->postinstall_optional = true;
+        return true;
+    case OPTION_VERBATIM:
+        find_partition(spec, optarg)->verbatim = true;
         return true;
     case OPTION_VERITY:
         find_partition(spec, optarg)->verity = true;

@@ -104,7 +104,7 @@ PAGE = b"\n<!DOCTYPE html><title>Sign in</title>"
 @pytest.mark.parametrize("page, extra, with_length", [
     (PAGE, {}, True), (PAGE, {}, False), (b"", {"Content-Type": "text/html"}, True),
     (b"Sign in first", {"Content-Type": "text/plain"}, False),
-    (gzip.compress(PAGE), {"Content-Type": "text/html", "Content-Encoding": "gzip"}, True)])
+    (gzip.compress(PAGE, mtime=0), {"Content-Type": "text/html", "Content-Encoding": "gzip"}, True)])
 def test_a_captive_portal_in_mid_download(device, server, url, page, extra, with_length):
     def hook(r):
         r.cut_at = MIB // 2

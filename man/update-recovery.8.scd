@@ -108,9 +108,10 @@ _META-INF/com/google/android/update-binary_ runs with umask 022 as
 	update-binary 3 _FD_ _PACKAGE_ [retry]
 
 with *$UPDATE_ENGINE_ROOT* and *$UPDATE_ENGINE_CONFIG* set. When it ends, so do
-the processes that it started. *updater*(8) takes its place if it is missing,
-is built for another processor or for Android, or needs an interpreter that is
-not installed. It reports with lines on descriptor _FD_:
+the processes that it started, and what it mounted is unmounted. *updater*(8)
+takes its place if it is missing, is built for another processor or for Android,
+or needs an interpreter that is not installed. It reports with lines on
+descriptor _FD_:
 
 *progress* _FRACTION_ _SECONDS_
 	Open the next _FRACTION_ of the bar, and fill it over that time. With 0,
@@ -150,6 +151,10 @@ _last_install_
 
 _last_log_
 	What the program printed; at least the last 512 KiB.
+
+_mounts_
+	What the install has mounted, so that a kill leaves nothing in the way of the
+	next one.
 
 _stash/_
 	What an interrupted install needs to resume. Do not remove it before the

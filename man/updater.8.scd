@@ -24,7 +24,8 @@ their arguments are passed as they are.
 # OPTIONS
 
 *--check* _SCRIPT_
-	Parse the file without running it.
+	List what the file's text shows to be wrong, without running it; see
+	*CHECKS*. May be repeated.
 
 *--config* _FILE_
 	Read _FILE_ instead of *$UPDATE_ENGINE_CONFIG* or
@@ -45,17 +46,25 @@ From loosest to tightest, the operators are
 ```
 
 where + joins strings. There are also parentheses, calls, and *if* _a_ *then*
-_b_ [*else* _c_] *endif*. An unknown function is a syntax error. Integers are
-decimal or 0x hexadecimal; owners and modes may also be octal.
+_b_ [*else* _c_] *endif*. Integers are decimal or 0x hexadecimal; owners and
+modes may also be octal.
 
 Unlike Android, *updater* accepts CRLF line ends, a byte-order mark, and a last
 comment without a newline.
 
+# CHECKS
+
+Before a script runs, each call is checked, even in a branch that may not be
+taken: the function must be known and supported, the number of arguments must be
+right, and each constant argument must be one that the function takes. All
+faults are listed with their places, and nothing runs. A syntax error hides the
+other faults.
+
 # FUNCTIONS
 
 A function that fails gives the empty string, and says why. Wrong arguments
-abort the script. So does a failed write whose result the script ignores, where
-Android would go on and report success.
+abort the script. So does a failed write or *mount* whose result the script
+ignores, where Android would go on and report success.
 
 ## Language
 
@@ -138,6 +147,14 @@ A partition is not written while it is mounted or otherwise in use.
 	ext4, f2fs and vfat; a size below 1 counts from the device's end. The device
 	is the first argument of *tune2fs*, or the last if the first is an option.
 
+	A *mount* that fails because the device is mounted there already does not
+	abort. After any other failure, nothing below the mount point can be changed
+	until something is mounted there.
+
+	When the script ends, what it left mounted is unmounted. That includes what
+	appeared inside *Root=* while one of its programs ran, except in the rescue
+	system's own _/dev_, _/media_, _/proc_, _/run_ and _/sys_.
+
 ## System
 
 *run_program*(_path_, _argument_...)
@@ -150,8 +167,9 @@ A partition is not written while it is mounted or otherwise in use.
 
 ## Not supported
 
-*map_partition*, *unmap_partition* and *update_dynamic_partitions* abort when
-called. *block_image_recover* fails. MTD: images abort.
+A script does not start if it calls *map_partition*, *unmap_partition* or
+*update_dynamic_partitions*, or has an MTD: image or an MTD partition's bare
+name. *block_image_recover* fails.
 
 ## A device's own
 
@@ -192,9 +210,9 @@ move are held in memory, and may have 1 GiB each.
 |  5
 :  the script cannot be read
 |  6
-:  syntax error or unknown function
+:  syntax error or unknown function; with *--check*, any fault
 |  7
-:  the script aborted
+:  the script aborted, or has another fault
 
 # SEE ALSO
 

@@ -4,8 +4,34 @@
 #include <stdarg.h>
 #include <stdio.h>
 
+#include "base/log.h"
 #include "base/text.h"
 #include "build-config.h"
+
+#define OPTIONS_MAX 64
+
+/* Without the values, which may be secrets. */
+void option_warn_replaced(const char *name) {
+    log_warning("--%s is given more than once, and only the last one counts.", name);
+}
+
+int options_next(int argc, char **argv, const char *letters, const struct option *options, const int *lists) {
+    /* Like getopt's own state, this serves the process's one command line. */
+    static const char *values[OPTIONS_MAX];
+    int option = getopt_long(argc, argv, letters, options, NULL);
+
+    for (; lists && *lists != 0; lists++)
+        if (*lists == option)
+            return option;
+    for (size_t i = 0; i < OPTIONS_MAX && options[i].name; i++)
+        if (options[i].val == option && options[i].has_arg == required_argument) {
+            if (values[i] && !streq(values[i], optarg))
+                option_warn_replaced(options[i].name);
+            values[i] = optarg;
+            break;
+        }
+    return option;
+}
 
 void options_exit(int option, const char *help) {
     if (option == OPTION_HELP)

@@ -19,6 +19,11 @@ enum {
     }
 #define EXIT_USAGE 2
 
+/* getopt_long(), with a warning when a later value of an option replaces an earlier one. lists has the options that
+ * keep every value and ends with 0, or is NULL. */
+int options_next(int argc, char **argv, const char *letters, const struct option *options, const int *lists);
+void option_warn_replaced(const char *name);
+
 /* For the default case of a getopt_long() switch: prints the help, the version or a hint, and exits. */
 _Noreturn void options_exit(int option, const char *help);
 /* Prints the message and a hint, and exits with EXIT_USAGE. */

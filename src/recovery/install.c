@@ -11,10 +11,11 @@
 #include "base/textfile.h"
 #include "payload/bounds.h"
 #include "recovery/bounds.h"
+#include "recovery/cache.h"
 #include "recovery/executable.h"
 #include "recovery/metadata.h"
+#include "recovery/mounts.h"
 #include "recovery/package.h"
-#include "recovery/root.h"
 #include "recovery/watch.h"
 
 #define RETRIES_MAX 4
@@ -29,6 +30,7 @@ typedef struct Install {
     char *directory;
     int lock_fd;
     Watch watch;
+    Mounts mounts;
     Package *package;
     PropertyList metadata;
     char **argv;
@@ -136,8 +138,14 @@ static int run_with_retries(Install *i, Error *error) {
     Watch *w = &i->watch;
 
     for (;; w->record.retries++) {
+        mounts_release(&i->mounts);
+
+        _cleanup_(strv_freep) char **mounted = mount_points();
         int r = watch_run(w, i->argv, error);
 
+        /* Our updater keeps its own list. */
+        if (i->extracted)
+            mounts_note_changes(&i->mounts, mounted);
         if (!w->status.retry)
             return r;
         if (w->record.retries == RETRIES_MAX)
@@ -148,33 +156,6 @@ static int run_with_retries(Install *i, Error *error) {
         if (w->record.retries == 0 && !is_ab_package(i))
             strv_add(&i->argv, "retry");
     }
-}
-
-typedef struct Wipe {
-    char *cache, *state;
-} Wipe;
-
-static int wipe_entry(const char *path, const struct stat *st, const void *userdata, Error *error) {
-    const Wipe *wipe = userdata;
-
-    if (streq(path, wipe->cache) || path_is_within(path, wipe->state) || path_is_within(wipe->state, path))
-        return 0;
-    if ((S_ISDIR(st->st_mode) ? rmdir(path) : unlink(path)) < 0)
-        return error_errno(error, ERROR_GENERIC, errno, "cannot remove %s", path);
-    return 0;
-}
-
-/* The state directory may be in there, as on Android, and is spared. */
-static int wipe_cache(const Config *config, Error *error) {
-    _cleanup_free_ char *cache = NULL, *state = NULL;
-
-    if (root_resolve(config->recovery.root, "/cache", FOLLOW_ALL, &cache, error) < 0 ||
-        root_resolve("/", config->state_directory, FOLLOW_ALL, &state, error) < 0)
-        return -1;
-    if (access(cache, F_OK) < 0)
-        return 0;
-    log_info("Wiping %s.", cache);
-    return tree_walk(cache, wipe_entry, &(Wipe){cache, state}, error);
 }
 
 static int install(Install *i, const char *path, Error *error) {
@@ -188,7 +169,7 @@ static int install(Install *i, const char *path, Error *error) {
         (is_ab_package(i) ? plan_sideload(i, error) : plan_update_binary(i, error)) < 0 ||
         run_with_retries(i, error) < 0)
         return -1;
-    if (w->status.wipe_cache && wipe_cache(i->config, error) < 0)
+    if (w->status.wipe_cache && cache_wipe(i->config, error) < 0)
         return error_prefix(error, "the package is installed, but the cache is not wiped");
     /* Our own programs have synced what they wrote. */
     if (i->extracted || w->status.wipe_cache)
@@ -209,7 +190,8 @@ static void write_record(Install *i, const char *failure) {
 }
 
 int recovery_install(const Config *config, const char *path, Error *error) {
-    _cleanup_(install_done) Install i = {config, xasprintf("%s/recovery", config->state_directory), .lock_fd = -1};
+    _cleanup_(install_done)
+        Install i = {config, xasprintf("%s/recovery", config->state_directory), .lock_fd = -1, .mounts.config = config};
 
     watch_init(&i.watch, path);
     if (lock_directory(&i, error) < 0)
@@ -218,6 +200,8 @@ int recovery_install(const Config *config, const char *path, Error *error) {
     write_record(&i, "The install was interrupted; run it again to resume.");
 
     int r = install(&i, path, error);
+    mounts_release(&i.mounts);
+
     _cleanup_free_ char *failure = r < 0 ? error_sentence(error) : NULL;
     status_reader_finish(&i.watch.status, r == 0);
     install_record_sample(&i.watch.record);

@@ -54,7 +54,7 @@ def test_syntax_error(tmp_path, script, message):
 
 
 def test_check_runs_nothing_and_a_syntax_error_stops_all(machine):
-    script = machine.put("script", 'write_value(x, "/mark"); map_partition(a); abort()')
+    script = machine.put("script", 'write_value(x, "/mark"); sleep(write_value(x, "/mark")); abort()')
     run(program("updater"), "--config", machine.config, "--check", script)
     assert machine.updater('write_value(x, "/mark"); )', check=False).returncode == 6
     assert not machine.path("mark").exists()

@@ -16,7 +16,7 @@ static const char help[] =
     "Runs a recovery package's updater-script, and writes status lines to descriptor FD. API is 1, 2 or 3.\n"
     "It checks no signature: install packages with update-recovery.\n"
     "\n"
-    "     --check SCRIPT  Parse a script without running it\n"
+    "     --check SCRIPT  List a script's faults without running it\n"
     "     --config FILE   Read this configuration\n"
     "  -h --help          Show this help\n"
     "     --version       Show the version\n";
@@ -32,16 +32,21 @@ static int refuse(UpdaterStatus status, const char *message) {
     return (int) status;
 }
 
-static int check(const char *config_path, const char *script) {
+static int check(const char *config_path, char *const *scripts) {
     _cleanup_(config_freep) Config *config = NULL;
     bool is_default = !config_path && isempty(getenv("UPDATE_ENGINE_CONFIG"));
+    UpdaterStatus worst = UPDATER_SUCCESS;
     Error error;
 
     /* Scripts are checked where they are written, which need not have a configuration. */
     if (config_load(config_path, &config, &error) < 0 &&
         (!is_default || error.errnum != ENOENT || config_parse(CONFIG_DEFAULT_PATH, "", &config, &error) < 0))
         return log_failure(&error);
-    return (int) updater_check(config, script);
+    for (; *scripts; scripts++) {
+        UpdaterStatus status = updater_check(config, *scripts);
+        worst = MAX(worst, status);
+    }
+    return (int) worst;
 }
 
 static int run(const char *config_path, int count, char **arguments) {
@@ -68,20 +73,22 @@ int main(int argc, char **argv) {
     static const struct option options[] = {{"check", required_argument, NULL, OPTION_CHECK},
                                             {"config", required_argument, NULL, OPTION_CONFIG},
                                             OPTIONS_END};
-    const char *config_path = NULL, *script = NULL;
+    static const int lists[] = {OPTION_CHECK, 0};
+    _cleanup_(strv_freep) char **scripts = NULL;
+    const char *config_path = NULL;
 
     log_setup(LOG_INFO);
-    for (int option; (option = getopt_long(argc, argv, "h", options, NULL)) >= 0;)
+    for (int option; (option = options_next(argc, argv, "h", options, lists)) >= 0;)
         if (option == OPTION_CONFIG)
             config_path = optarg;
         else if (option == OPTION_CHECK)
-            script = optarg;
+            strv_add(&scripts, optarg);
         else if (option == '?')
             return refuse(UPDATER_BAD_ARGUMENTS, "wrong option");
         else
             options_exit(option, help);
 
-    if (script && optind < argc)
-        return refuse(UPDATER_BAD_ARGUMENTS, "--check takes one script");
-    return script ? check(config_path, script) : run(config_path, argc - optind, argv + optind);
+    if (scripts && optind < argc)
+        return refuse(UPDATER_BAD_ARGUMENTS, "each script needs its own --check");
+    return scripts ? check(config_path, scripts) : run(config_path, argc - optind, argv + optind);
 }

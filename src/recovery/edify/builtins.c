@@ -54,6 +54,10 @@ static int run_is_substring(Call *call, _unused_ Error *error) {
                                          call->arguments[0].bytes.size));
 }
 
+static int check_integer(Call *call, size_t index, Error *error) {
+    return call_integer(call, index, INT64_MIN, INT64_MAX, &(int64_t){0}, error);
+}
+
 static int run_compare(Call *call, Error *error) {
     int64_t a, b;
 
@@ -61,6 +65,10 @@ static int run_compare(Call *call, Error *error) {
         call_integer(call, 1, INT64_MIN, INT64_MAX, &b, error) < 0)
         return -1;
     return call_return_bool(call, streq(call->name, "less_than_int") ? a < b : a > b);
+}
+
+static int check_sleep(Call *call, size_t index, Error *error) {
+    return call_integer(call, index, 0, INT32_MAX, &(int64_t){0}, error);
 }
 
 static int run_sleep(Call *call, Error *error) {
@@ -80,14 +88,14 @@ static int run_stdout(Call *call, _unused_ Error *error) {
 }
 
 const Function builtin_functions[] = {
-    {"abort", run_abort, 0, ANY_NUMBER, FUNCTION_OWN_MESSAGE},
-    {"assert", run_assert, 0, ANY_NUMBER, FUNCTION_OWN_MESSAGE | FUNCTION_LAZY},
-    {"concat", run_concat, 0, ANY_NUMBER, FUNCTION_BINARY},
-    {"greater_than_int", run_compare, 2, 2, 0},
-    {"ifelse", run_ifelse, 2, 3, FUNCTION_LAZY},
-    {"is_substring", run_is_substring, 2, 2, FUNCTION_BINARY},
-    {"less_than_int", run_compare, 2, 2, 0},
-    {"sleep", run_sleep, 1, 1, 0},
-    {"stdout", run_stdout, 0, ANY_NUMBER, FUNCTION_BINARY},
+    {"abort", run_abort, 0, ANY_NUMBER, FUNCTION_OWN_MESSAGE, NULL},
+    {"assert", run_assert, 0, ANY_NUMBER, FUNCTION_OWN_MESSAGE | FUNCTION_LAZY, NULL},
+    {"concat", run_concat, 0, ANY_NUMBER, FUNCTION_BINARY | FUNCTION_PURE, NULL},
+    {"greater_than_int", run_compare, 2, 2, FUNCTION_PURE, check_integer},
+    {"ifelse", run_ifelse, 2, 3, FUNCTION_LAZY | FUNCTION_PURE, NULL},
+    {"is_substring", run_is_substring, 2, 2, FUNCTION_BINARY | FUNCTION_PURE, NULL},
+    {"less_than_int", run_compare, 2, 2, FUNCTION_PURE, check_integer},
+    {"sleep", run_sleep, 1, 1, 0, check_sleep},
+    {"stdout", run_stdout, 0, ANY_NUMBER, FUNCTION_BINARY, NULL},
     {0},
 };

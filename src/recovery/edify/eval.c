@@ -57,6 +57,18 @@ int call_integer(Call *call, size_t index, int64_t min, int64_t max, int64_t *re
     return 0;
 }
 
+int check_not_empty(Call *call, size_t index, Error *error) {
+    return isempty(call_text(call, index)) ? call_refuse(call, error, "argument %zu is empty", index + 1) : 0;
+}
+
+int check_first_not_empty(Call *call, size_t index, Error *error) {
+    return index == 0 ? check_not_empty(call, index, error) : 0;
+}
+
+int check_not_negative(Call *call, size_t index, Error *error) {
+    return call_integer(call, index, 0, INT64_MAX, &(int64_t){0}, error);
+}
+
 int call_return(Call *call, const char *text) {
     value_set(&call->result, text);
     return 0;
@@ -77,14 +89,23 @@ int call_abort(Call *call, Cause cause, const Error *error) {
     return -1;
 }
 
-static void call_done(Call *call) {
+void call_done(Call *call) {
     for (size_t i = 0; i < call->n_arguments; i++)
         value_done(&call->arguments[i]);
     free(call->arguments);
     value_done(&call->result);
 }
 
-static int check_count(Call *call, const Function *f, size_t count, Error *error) {
+int call_check_form(Call *call, Error *error) {
+    const Function *f = call->node->function;
+    size_t count = call->node->n_children;
+
+    if (!f)
+        return error_set(error, ERROR_GENERIC, "unknown function '%.100s'", call->name);
+    if (f->flags & FUNCTION_UNSUPPORTED)
+        return f->run(call, error);
+    if (f->flags & FUNCTION_PAIRS && count > f->min_arguments && (count - f->min_arguments) % 2 != 0)
+        return call_refuse(call, error, "argument %zu starts a pair, whose second half is missing", count);
     if (count >= f->min_arguments && count <= f->max_arguments)
         return 0;
     if (f->min_arguments == f->max_arguments)
@@ -98,7 +119,7 @@ static int check_count(Call *call, const Function *f, size_t count, Error *error
 static int prepare_arguments(Call *call, Error *error) {
     const Node *node = call->node;
 
-    if (check_count(call, node->function, node->n_children, error) < 0)
+    if (call_check_form(call, error) < 0)
         return -1;
     for (size_t i = 0; i < node->n_children && !(node->function->flags & FUNCTION_LAZY); i++) {
         Value *argument = APPEND(call->arguments, call->n_arguments);
@@ -108,17 +129,19 @@ static int prepare_arguments(Call *call, Error *error) {
         if (!(node->function->flags & FUNCTION_BINARY) && strlen(call_text(call, i)) != argument->bytes.size)
             return call_refuse(call, error, "argument %zu is binary data, not text", i + 1);
     }
+    for (size_t i = 0; node->function->check && i < call->n_arguments; i++)
+        if (node->function->check(call, i, error) < 0)
+            return -1;
     return 0;
 }
 
-/* Only the innermost place is named. */
-static int stop_at(const Node *node, Evaluation *evaluation, bool own_message, Error *error) {
+int stop_at(const Node *node, Evaluation *evaluation, bool own_message, Error *error) {
     if (evaluation->stopped_at.line > 0)
         return -1;
     evaluation->stopped_at = node->position;
     if (own_message)
         return -1;
-    if (node->kind == NODE_CALL)
+    if (node->function)
         error_prefix(error, "%s()", node->text);
     return error_prefix(error, "line %u, column %u", node->position.line, node->position.column);
 }

@@ -53,8 +53,6 @@ static int parse_string_or_call(Parser *p, Node *node, Error *error) {
     node->function = function_find(builtin_functions, node->text);
     if (!node->function && p->lookup)
         node->function = p->lookup(node->text, p->userdata);
-    if (!node->function)
-        return error_at(error, node->position, "unknown function '%.100s'", node->text);
     return lexer_next(&p->lexer, error) < 0 ? -1 : parse_arguments(p, node, error);
 }
 

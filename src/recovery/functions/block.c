@@ -22,6 +22,15 @@ static char *stash_directory_for(const Call *call) {
                      sha1_hex(sha1_of(device->data, device->size)).s, sha1_hex(sha1_of(list->data, list->size)).s);
 }
 
+static int check_block_image(Call *call, size_t index, Error *error) {
+    const char *text = call_text(call, index);
+
+    if (index == 1 && !call->arguments[index].blob && *text && !strchr(text, '\n'))
+        return call_refuse(call, error,
+                           "'%.60s' is no transfer list; get an entry's contents with package_extract_file()", text);
+    return 0;
+}
+
 /* (device, transfer list, name of the new data, name of the patches) */
 static int run_block_image(Call *call, Error *error) {
     _cleanup_(transfer_list_done) TransferList list = {0};
@@ -60,6 +69,14 @@ static int run_block_image_recover(Call *call, Error *error) {
     return call_fail(call, CAUSE_FEC, error);
 }
 
+static int check_range_sha1(Call *call, size_t index, Error *error) {
+    _cleanup_(ranges_done) RangeSet set = {0};
+
+    return index == 1 && ranges_parse(call_text(call, index), &set, error) < 0
+               ? call_abort(call, CAUSE_ARGUMENTS, error)
+               : 0;
+}
+
 static int run_range_sha1(Call *call, Error *error) {
     _cleanup_(ranges_done) RangeSet set = {0};
     _cleanup_(device_freep) Device *device = NULL;
@@ -95,6 +112,10 @@ static int run_check_first_block(Call *call, Error *error) {
     return call_return_bool(call, true);
 }
 
+static int check_wipe_block_device(Call *call, size_t index, Error *error) {
+    return index == 1 ? check_not_negative(call, index, error) : 0;
+}
+
 static int run_wipe_block_device(Call *call, Error *error) {
     _cleanup_(device_freep) Device *device = NULL;
     int64_t size;
@@ -113,14 +134,14 @@ static int refuse_dynamic_partitions(_unused_ Call *call, Error *error) {
 }
 
 const Function block_functions[] = {
-    {"block_image_recover", run_block_image_recover, 2, 2, 0},
-    {"block_image_update", run_block_image, 4, 4, 0},
-    {"block_image_verify", run_block_image, 4, 4, 0},
-    {"check_first_block", run_check_first_block, 1, 1, 0},
-    {"map_partition", refuse_dynamic_partitions, 0, ANY_NUMBER, FUNCTION_LAZY},
-    {"range_sha1", run_range_sha1, 2, 2, 0},
-    {"unmap_partition", refuse_dynamic_partitions, 0, ANY_NUMBER, FUNCTION_LAZY},
-    {"update_dynamic_partitions", refuse_dynamic_partitions, 0, ANY_NUMBER, FUNCTION_LAZY},
-    {"wipe_block_device", run_wipe_block_device, 2, 2, 0},
+    {"block_image_recover", run_block_image_recover, 2, 2, 0, NULL},
+    {"block_image_update", run_block_image, 4, 4, 0, check_block_image},
+    {"block_image_verify", run_block_image, 4, 4, 0, check_block_image},
+    {"check_first_block", run_check_first_block, 1, 1, 0, NULL},
+    {"map_partition", refuse_dynamic_partitions, 0, ANY_NUMBER, FUNCTION_UNSUPPORTED, NULL},
+    {"range_sha1", run_range_sha1, 2, 2, 0, check_range_sha1},
+    {"unmap_partition", refuse_dynamic_partitions, 0, ANY_NUMBER, FUNCTION_UNSUPPORTED, NULL},
+    {"update_dynamic_partitions", refuse_dynamic_partitions, 0, ANY_NUMBER, FUNCTION_UNSUPPORTED, NULL},
+    {"wipe_block_device", run_wipe_block_device, 2, 2, 0, check_wipe_block_device},
     {0},
 };

@@ -13,7 +13,8 @@
 static int extract_entry(Call *call, const Entry *entry, const char *path, Follow follow, Error *error) {
     _cleanup_(output_done) Output output = OUTPUT_INIT;
 
-    if (output_open(&output, call_updater(call)->config->recovery.root, path, follow, entry->size, error) < 0 ||
+    if (call_check_mounted(call, path, follow, error) < 0 ||
+        output_open(&output, call_updater(call)->config->recovery.root, path, follow, entry->size, error) < 0 ||
         entry_copy(entry, &output.sink, error) < 0)
         return -1;
     return output_commit(&output, error);
@@ -40,7 +41,7 @@ static int make_symlink(Call *call, const char *target, const char *path, Error 
     _cleanup_free_ char *link = NULL;
 
     call_updater(call)->needs_sync = true;
-    if (call_resolve(call, path, FOLLOW_PARENTS, &link, error) < 0 || make_parent_directories(link, error) < 0)
+    if (call_resolve_target(call, path, FOLLOW_PARENTS, &link, error) < 0 || make_parent_directories(link, error) < 0)
         return -1;
     if ((unlink(link) < 0 && errno != ENOENT) || symlink(target, link) < 0)
         return error_errno(error, ERROR_GENERIC, errno, "cannot create the link %s", link);
@@ -52,8 +53,9 @@ static int extract_into_tree(Call *call, const Entry *entry, const char *path, E
     _cleanup_free_ char *directory = NULL;
 
     if (path[strlen(path) - 1] == '/')
-        return call_resolve(call, path, FOLLOW_ALL, &directory, error) < 0 ? -1
-                                                                           : make_directories(directory, 0755, error);
+        return call_resolve_target(call, path, FOLLOW_ALL, &directory, error) < 0
+                   ? -1
+                   : make_directories(directory, 0755, error);
     if (!entry->is_symlink)
         return extract_entry(call, entry, path, FOLLOW_PARENTS, error);
 
@@ -61,13 +63,19 @@ static int extract_into_tree(Call *call, const Entry *entry, const char *path, E
     return entry_copy(entry, &sink.sink, error) < 0 ? -1 : make_symlink(call, buffer_string(&target), path, error);
 }
 
+static int check_package_extract_dir(Call *call, size_t index, Error *error) {
+    if ((call_text(call, index)[0] == '/') != (index == 1))
+        return call_refuse(call, error,
+                           index == 0 ? "the folder in the package must be relative"
+                                      : "the destination must be absolute");
+    return 0;
+}
+
 static int run_package_extract_dir(Call *call, Error *error) {
     Package *package = call_updater(call)->package;
     const char *folder = call_text(call, 0), *destination = call_text(call, 1);
     _cleanup_free_ char *prefix = xasprintf("%s%s", folder, *folder && folder[strlen(folder) - 1] != '/' ? "/" : "");
 
-    if (folder[0] == '/' || destination[0] != '/')
-        return call_refuse(call, error, "the folder in the package must be relative, and the destination absolute");
     for (uint64_t i = 0; i < package_count(package); i++) {
         Entry entry;
 
@@ -115,12 +123,16 @@ static int run_read_file(Call *call, Error *error) {
                                                                                     : 0;
 }
 
+static int check_write_value(Call *call, size_t index, Error *error) {
+    return index == 1 ? check_not_empty(call, index, error) : 0;
+}
+
 /* In place, because its main use is sysfs. */
 static int run_write_value(Call *call, Error *error) {
     int flags = O_WRONLY | O_CLOEXEC | O_NOCTTY | (path_names_device(call_text(call, 1)) ? 0 : O_CREAT | O_TRUNC);
     _cleanup_free_ char *path = NULL;
 
-    if (call_resolve(call, call_text(call, 1), FOLLOW_ALL, &path, error) < 0)
+    if (call_resolve_target(call, call_text(call, 1), FOLLOW_ALL, &path, error) < 0)
         return call_abort(call, CAUSE_ARGUMENTS, error);
     call_updater(call)->needs_sync = true;
 
@@ -134,7 +146,7 @@ static int run_write_value(Call *call, Error *error) {
 static int delete_path(Call *call, const char *path, Error *error) {
     _cleanup_free_ char *resolved = NULL, *root = NULL;
 
-    if (call_resolve(call, path, FOLLOW_PARENTS, &resolved, error) < 0)
+    if (call_resolve_target(call, path, FOLLOW_PARENTS, &resolved, error) < 0)
         return -1;
     if (streq(call->name, "delete_recursive"))
         return call_resolve(call, "/", FOLLOW_ALL, &root, error) < 0 ? -1 : tree_remove(resolved, root, error);
@@ -157,8 +169,8 @@ static int run_rename(Call *call, Error *error) {
     _cleanup_free_ char *from = NULL, *to = NULL;
     struct stat st;
 
-    if (call_resolve(call, call_text(call, 0), FOLLOW_PARENTS, &from, error) < 0 ||
-        call_resolve(call, call_text(call, 1), FOLLOW_PARENTS, &to, error) < 0)
+    if (call_resolve_target(call, call_text(call, 0), FOLLOW_PARENTS, &from, error) < 0 ||
+        call_resolve_target(call, call_text(call, 1), FOLLOW_PARENTS, &to, error) < 0)
         return call_abort(call, CAUSE_ARGUMENTS, error);
 
     bool moved_already = lstat(from, &st) < 0 && lstat(to, &st) == 0;
@@ -168,8 +180,6 @@ static int run_rename(Call *call, Error *error) {
 }
 
 static int run_symlink(Call *call, Error *error) {
-    if (isempty(call_text(call, 0)))
-        return call_refuse(call, error, "the target is empty");
     for (size_t i = 1; i < call->n_arguments; i++)
         if (make_symlink(call, call_text(call, 0), call_text(call, i), error) < 0)
             return call_abort(call, CAUSE_SYMLINK, error);
@@ -177,14 +187,14 @@ static int run_symlink(Call *call, Error *error) {
 }
 
 const Function file_functions[] = {
-    {"delete", run_delete, 0, ANY_NUMBER, 0},
-    {"delete_recursive", run_delete, 0, ANY_NUMBER, 0},
-    {"package_extract_dir", run_package_extract_dir, 2, 2, 0},
-    {"package_extract_file", run_package_extract_file, 1, 2, 0},
-    {"read_file", run_read_file, 1, 1, 0},
-    {"rename", run_rename, 2, 2, 0},
-    {"symlink", run_symlink, 1, ANY_NUMBER, 0},
-    {"write_raw_image", run_write_raw_image, 2, 2, FUNCTION_BINARY},
-    {"write_value", run_write_value, 2, 2, FUNCTION_BINARY},
+    {"delete", run_delete, 0, ANY_NUMBER, 0, NULL},
+    {"delete_recursive", run_delete, 0, ANY_NUMBER, 0, NULL},
+    {"package_extract_dir", run_package_extract_dir, 2, 2, 0, check_package_extract_dir},
+    {"package_extract_file", run_package_extract_file, 1, 2, 0, NULL},
+    {"read_file", run_read_file, 1, 1, 0, NULL},
+    {"rename", run_rename, 2, 2, 0, check_not_empty},
+    {"symlink", run_symlink, 1, ANY_NUMBER, 0, check_not_empty},
+    {"write_raw_image", run_write_raw_image, 2, 2, FUNCTION_BINARY, NULL},
+    {"write_value", run_write_value, 2, 2, FUNCTION_BINARY, check_write_value},
     {0},
 };

@@ -55,6 +55,24 @@ int call_resolve(const Call *call, const char *path, Follow follow, char **ret, 
     return root_resolve(call_updater(call)->config->recovery.root, path, follow, ret, error);
 }
 
+int call_resolve_target(const Call *call, const char *path, Follow follow, char **ret, Error *error) {
+    _cleanup_free_ char *resolved = NULL;
+
+    if (call_resolve(call, path, follow, &resolved, error) < 0)
+        return -1;
+    for (char **point = call_updater(call)->failed_mounts; point && *point; point++)
+        if (path_is_within(resolved, *point) && !is_mount_point(*point))
+            return error_set(error, ERROR_GENERIC, "%s lies in the rescue system, because mount() failed there", path);
+    *ret = TAKE_PTR(resolved);
+    return 0;
+}
+
+int call_check_mounted(const Call *call, const char *path, Follow follow, Error *error) {
+    _cleanup_free_ char *resolved = NULL;
+
+    return call_resolve_target(call, path, follow, &resolved, error);
+}
+
 int call_open_device(const Call *call, const char *path, DeviceMode mode, Device **ret, Error *error) {
     _cleanup_free_ char *resolved = NULL;
 

@@ -5,6 +5,7 @@
 #include "base/config.h"
 #include "base/device.h"
 #include "recovery/edify/edify.h"
+#include "recovery/mounts.h"
 #include "recovery/package.h"
 #include "recovery/property-list.h"
 #include "recovery/root.h"
@@ -16,7 +17,9 @@ typedef struct Updater {
     Package *package;
     PropertyList properties;
     char *stash_directory;
-    bool is_retry;
+    Mounts mounts;
+    char **failed_mounts; /* resolved mount points */
+    bool is_retry, wipes_cache;
     bool needs_sync; /* something was changed that is not durable yet */
 } Updater;
 
@@ -42,5 +45,8 @@ int call_fail_write(Call *call, Cause cause, const Error *error);
 
 /* These take a path as the script means it. */
 int call_resolve(const Call *call, const char *path, Follow follow, char **ret, Error *error);
+/* For a path that will be changed: both refuse one where the script could not mount its file system. */
+int call_resolve_target(const Call *call, const char *path, Follow follow, char **ret, Error *error);
+int call_check_mounted(const Call *call, const char *path, Follow follow, Error *error);
 int call_open_device(const Call *call, const char *path, DeviceMode mode, Device **ret, Error *error);
 int call_read_file(const Call *call, const char *path, Buffer *out, Error *error);

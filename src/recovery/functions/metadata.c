@@ -92,7 +92,7 @@ static int change_path(Call *call, size_t index, Follow follow, const Changes *c
     struct stat st;
 
     call_updater(call)->needs_sync = true;
-    if (call_resolve(call, call_text(call, index), follow, &path, error) < 0)
+    if (call_resolve_target(call, call_text(call, index), follow, &path, error) < 0)
         return call_abort(call, CAUSE_ARGUMENTS, error);
     if (lstat(path, &st) < 0)
         error_errno(error, ERROR_GENERIC, errno, "cannot change %s", path);
@@ -102,17 +102,29 @@ static int change_path(Call *call, size_t index, Follow follow, const Changes *c
     return call_abort(call, CAUSE_SET_METADATA, error);
 }
 
+/* N_ATTRIBUTES for another name. */
+static Attribute find_attribute(const char *name) {
+    Attribute a = 0;
+
+    while (a < N_ATTRIBUTES && !streq(name, attributes[a].name))
+        a++;
+    return a;
+}
+
+static int check_set_metadata(Call *call, size_t index, Error *error) {
+    Attribute a = index > 0 && index % 2 == 0 ? find_attribute(call_text(call, index - 1)) : N_ATTRIBUTES;
+
+    return a < N_ATTRIBUTES ? parse_attribute(call, index, a, &(Changes){0}, error)
+                            : check_first_not_empty(call, index, error);
+}
+
 /* (path, key, value, ...) */
 static int run_set_metadata(Call *call, Error *error) {
     Changes changes = {0};
 
-    if (call->n_arguments % 2 == 0)
-        return call_refuse(call, error, "the last key has no value");
     for (size_t i = 1; i < call->n_arguments; i += 2) {
-        Attribute a = 0;
+        Attribute a = find_attribute(call_text(call, i));
 
-        while (a < N_ATTRIBUTES && !streq(call_text(call, i), attributes[a].name))
-            a++;
         if (streq(call_text(call, i), "selabel"))
             changes.label = call_text(call, i + 1);
         else if (a == N_ATTRIBUTES)
@@ -123,27 +135,41 @@ static int run_set_metadata(Call *call, Error *error) {
     return change_path(call, 0, FOLLOW_PARENTS, &changes, error);
 }
 
-/* (uid, gid, mode, path...), or for a tree (uid, gid, directory mode, file mode, path...) */
-static int run_set_perm(Call *call, Error *error) {
+/* The arguments are (uid, gid, mode, path...), or for a tree (uid, gid, directory mode, file mode, path...).
+ * N_ATTRIBUTES for a path. */
+static Attribute set_perm_attribute(const Call *call, size_t index) {
     static const Attribute order[2][4] = {
-        {ATTRIBUTE_UID, ATTRIBUTE_GID, ATTRIBUTE_MODE},
+        {ATTRIBUTE_UID, ATTRIBUTE_GID, ATTRIBUTE_MODE, N_ATTRIBUTES},
         {ATTRIBUTE_UID, ATTRIBUTE_GID, ATTRIBUTE_DIRECTORY_MODE, ATTRIBUTE_FILE_MODE},
     };
-    bool recursive = is_recursive(call);
-    size_t n_attributes = recursive ? 4 : 3;
+
+    return index < ELEMENTSOF(order[0]) ? order[is_recursive(call)][index] : N_ATTRIBUTES;
+}
+
+static int check_set_perm(Call *call, size_t index, Error *error) {
+    Attribute a = set_perm_attribute(call, index);
+
+    return a < N_ATTRIBUTES ? parse_attribute(call, index, a, &(Changes){0}, error)
+                            : check_not_empty(call, index, error);
+}
+
+static int run_set_perm(Call *call, Error *error) {
     Changes changes = {0};
 
-    for (size_t i = 0; i < call->n_arguments; i++)
-        if ((i < n_attributes ? parse_attribute(call, i, order[recursive][i], &changes, error)
+    for (size_t i = 0; i < call->n_arguments; i++) {
+        Attribute a = set_perm_attribute(call, i);
+
+        if ((a < N_ATTRIBUTES ? parse_attribute(call, i, a, &changes, error)
                               : change_path(call, i, FOLLOW_ALL, &changes, error)) < 0)
             return -1;
+    }
     return 0;
 }
 
 const Function metadata_functions[] = {
-    {"set_metadata", run_set_metadata, 1, ANY_NUMBER, 0},
-    {"set_metadata_recursive", run_set_metadata, 1, ANY_NUMBER, 0},
-    {"set_perm", run_set_perm, 4, ANY_NUMBER, 0},
-    {"set_perm_recursive", run_set_perm, 5, ANY_NUMBER, 0},
+    {"set_metadata", run_set_metadata, 1, ANY_NUMBER, FUNCTION_PAIRS, check_set_metadata},
+    {"set_metadata_recursive", run_set_metadata, 1, ANY_NUMBER, FUNCTION_PAIRS, check_set_metadata},
+    {"set_perm", run_set_perm, 4, ANY_NUMBER, 0, check_set_perm},
+    {"set_perm_recursive", run_set_perm, 5, ANY_NUMBER, 0, check_set_perm},
     {0},
 };

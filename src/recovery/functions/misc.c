@@ -37,12 +37,16 @@ static int run_get_stage(Call *call, Error *error) {
     return call_return(call, stage);
 }
 
+static int check_reboot_now(Call *call, size_t index, Error *error) {
+    if (index == 1 && call_text(call, index)[0] == '-')
+        return call_refuse(call, error, "'%.60s' is not something to boot", call_text(call, index));
+    return check_first_not_empty(call, index, error);
+}
+
 /* (misc partition, what to boot). The script must not go on. */
 static int run_reboot_now(Call *call, Error *error) {
     _cleanup_free_ char *program = NULL;
 
-    if (call_text(call, 1)[0] == '-')
-        return call_refuse(call, error, "'%.60s' is not something to boot", call_text(call, 1));
     if (call_resolve(call, REBOOT_PROGRAM, FOLLOW_ALL, &program, error) < 0 ||
         write_field(call, COMMAND_OFFSET, "", error) < 0)
         return call_abort(call, CAUSE_REBOOT, error);
@@ -57,8 +61,8 @@ static int run_reboot_now(Call *call, Error *error) {
 }
 
 const Function misc_functions[] = {
-    {"get_stage", run_get_stage, 1, 1, 0},
-    {"reboot_now", run_reboot_now, 2, 2, 0},
-    {"set_stage", run_set_stage, 2, 2, 0},
+    {"get_stage", run_get_stage, 1, 1, 0, NULL},
+    {"reboot_now", run_reboot_now, 2, 2, 0, check_reboot_now},
+    {"set_stage", run_set_stage, 2, 2, 0, NULL},
     {0},
 };

@@ -28,13 +28,21 @@ static void image_done(Image *image) {
     free(image->versions);
 }
 
-static int parse_version(Call *call, const char *size, const char *hash, Version *ret, Error *error) {
+static int parse_image_size(Call *call, const char *text, size_t *ret, Error *error) {
     uint64_t value;
 
-    if (!parse_u64(size, &value) || value > IN_MEMORY_MAX)
-        return call_refuse(call, error, "'%.60s' is not a size of up to %s", size, format_size(IN_MEMORY_MAX).s);
-    ret->size = (size_t) value;
-    return sha1_parse(hash, &ret->hash, error) < 0 ? call_abort(call, CAUSE_ARGUMENTS, error) : 0;
+    if (!parse_u64(text, &value) || value > IN_MEMORY_MAX)
+        return call_refuse(call, error, "'%.60s' is not a size of up to %s", text, format_size(IN_MEMORY_MAX).s);
+    *ret = (size_t) value;
+    return 0;
+}
+
+static int parse_hash(Call *call, const char *text, Sha1 *ret, Error *error) {
+    return sha1_parse(text, ret, error) < 0 ? call_abort(call, CAUSE_ARGUMENTS, error) : 0;
+}
+
+static int parse_version(Call *call, const char *size, const char *hash, Version *ret, Error *error) {
+    return parse_image_size(call, size, &ret->size, error) < 0 ? -1 : parse_hash(call, hash, &ret->hash, error);
 }
 
 static int parse_image(Call *call, size_t index, size_t min_versions, Image *ret, Error *error) {
@@ -55,6 +63,29 @@ static int parse_image(Call *call, size_t index, size_t min_versions, Image *ret
     if (ret->n_versions < min_versions)
         return call_refuse(call, error, "'%.200s' is not of the form EMMC:device:size:hash", text);
     return 0;
+}
+
+static int check_image(Call *call, size_t index, size_t min_versions, Error *error) {
+    _cleanup_(image_done) Image image = {0};
+
+    return parse_image(call, index, min_versions, &image, error);
+}
+
+static int check_apply_patch(Call *call, size_t index, Error *error) {
+    if (index < 2)
+        return check_image(call, index, 0, error);
+    if (index == 3)
+        return parse_image_size(call, call_text(call, index), &(size_t){0}, error);
+    return index % 2 == 0 ? parse_hash(call, call_text(call, index), &(Sha1){0}, error) : 0;
+}
+
+static int check_apply_patch_check(Call *call, size_t index, Error *error) {
+    return index == 0 ? check_image(call, index, 0, error)
+                      : parse_hash(call, call_text(call, index), &(Sha1){0}, error);
+}
+
+static int check_partition_pair(Call *call, size_t index, Error *error) {
+    return index < 2 ? check_image(call, index, 1, error) : 0;
 }
 
 static int read_partition(Call *call, const Image *image, size_t size, Buffer *out, Error *error) {
@@ -108,7 +139,8 @@ static int open_target(Call *call, const PatchJob *job, Output *output, Error *e
 
     if (job->target.is_partition)
         return output_open_partition(output, root, job->target.path, job->new.size, error);
-    if (output_open(output, root, job->target.path, FOLLOW_ALL, job->new.size, error) < 0 ||
+    if (call_check_mounted(call, job->target.path, FOLLOW_ALL, error) < 0 ||
+        output_open(output, root, job->target.path, FOLLOW_ALL, job->new.size, error) < 0 ||
         call_resolve(call, job->source.path, FOLLOW_ALL, &source, error) < 0)
         return -1;
     return job->source.is_partition ? 0 : output_inherit(output, source, error);
@@ -156,8 +188,6 @@ static int run_patch_job(Call *call, PatchJob *job, size_t first, Error *error) 
 static int run_apply_patch(Call *call, Error *error) {
     _cleanup_(patch_job_done) PatchJob job = {0};
 
-    if (call->n_arguments % 2 != 0)
-        return call_refuse(call, error, "the last hash has no patch");
     if (parse_image(call, 0, 0, &job.source, error) < 0 ||
         parse_image(call, streq(call_text(call, 1), "-") ? 0 : 1, 0, &job.target, error) < 0 ||
         parse_version(call, call_text(call, 3), call_text(call, 2), &job.wanted, error) < 0)
@@ -256,11 +286,11 @@ static int run_sha1_check(Call *call, Error *error) {
 }
 
 const Function patch_functions[] = {
-    {"apply_patch", run_apply_patch, 6, ANY_NUMBER, FUNCTION_BINARY},
-    {"apply_patch_check", run_apply_patch_check, 1, ANY_NUMBER, 0},
-    {"apply_patch_space", run_apply_patch_space, 1, 1, 0},
-    {"patch_partition", run_patch_partition, 3, 3, FUNCTION_BINARY},
-    {"patch_partition_check", run_patch_partition_check, 2, 2, 0},
-    {"sha1_check", run_sha1_check, 1, ANY_NUMBER, FUNCTION_BINARY},
+    {"apply_patch", run_apply_patch, 6, ANY_NUMBER, FUNCTION_BINARY | FUNCTION_PAIRS, check_apply_patch},
+    {"apply_patch_check", run_apply_patch_check, 1, ANY_NUMBER, 0, check_apply_patch_check},
+    {"apply_patch_space", run_apply_patch_space, 1, 1, 0, check_not_negative},
+    {"patch_partition", run_patch_partition, 3, 3, FUNCTION_BINARY, check_partition_pair},
+    {"patch_partition_check", run_patch_partition_check, 2, 2, 0, check_partition_pair},
+    {"sha1_check", run_sha1_check, 1, ANY_NUMBER, FUNCTION_BINARY, NULL},
     {0},
 };

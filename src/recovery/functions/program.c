@@ -64,4 +64,4 @@ static int run_function(Call *call, Error *error) {
     return 0;
 }
 
-const Function program_function = {"", run_function, 0, ANY_NUMBER, FUNCTION_BINARY};
+const Function program_function = {"", run_function, 0, ANY_NUMBER, FUNCTION_BINARY, NULL};

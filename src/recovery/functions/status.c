@@ -20,6 +20,11 @@ static int parse_fraction(Call *call, double *ret, Error *error) {
     return call_return(call, text);
 }
 
+static int check_progress(Call *call, size_t index, Error *error) {
+    return index == 0 ? parse_fraction(call, &(double){0}, error)
+                      : call_integer(call, index, INT_MIN, INT_MAX, &(int64_t){0}, error);
+}
+
 static int run_show_progress(Call *call, Error *error) {
     double fraction;
     int64_t seconds;
@@ -44,6 +49,11 @@ static int send_own_name(Call *call, _unused_ Error *error) {
     return call_return_bool(call, true);
 }
 
+static int run_wipe_cache(Call *call, Error *error) {
+    call_updater(call)->wipes_cache = true;
+    return send_own_name(call, error);
+}
+
 static int run_getprop(Call *call, _unused_ Error *error) {
     return call_return(call, property_get(&call_updater(call)->properties, call_text(call, 0)));
 }
@@ -65,13 +75,13 @@ static int run_add_slot_suffix(Call *call, _unused_ Error *error) {
 }
 
 const Function status_functions[] = {
-    {"add_slot_suffix", run_add_slot_suffix, 1, 1, 0},
-    {"enable_reboot", send_own_name, 0, 0, 0},
-    {"file_getprop", run_file_getprop, 2, 2, 0},
-    {"getprop", run_getprop, 1, 1, 0},
-    {"set_progress", run_set_progress, 1, 1, 0},
-    {"show_progress", run_show_progress, 2, 2, 0},
-    {"ui_print", run_ui_print, 0, ANY_NUMBER, FUNCTION_BINARY},
-    {"wipe_cache", send_own_name, 0, 0, 0},
+    {"add_slot_suffix", run_add_slot_suffix, 1, 1, 0, NULL},
+    {"enable_reboot", send_own_name, 0, 0, 0, NULL},
+    {"file_getprop", run_file_getprop, 2, 2, 0, check_first_not_empty},
+    {"getprop", run_getprop, 1, 1, 0, NULL},
+    {"set_progress", run_set_progress, 1, 1, 0, check_progress},
+    {"show_progress", run_show_progress, 2, 2, 0, check_progress},
+    {"ui_print", run_ui_print, 0, ANY_NUMBER, FUNCTION_BINARY, NULL},
+    {"wipe_cache", run_wipe_cache, 0, 0, 0, NULL},
     {0},
 };

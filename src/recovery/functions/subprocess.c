@@ -46,12 +46,14 @@ static int start(const Updater *u, const char *program, char *const *argv, int o
 int spawn_program(Updater *u, const char *program, char *const *argv, Buffer *output, int *ret_status, Error *error) {
     /* Not a pipe, which a process left in the background would keep open. */
     _cleanup_close_ int output_fd = output ? memfd_create("output", MFD_CLOEXEC) : -1;
+    _cleanup_(strv_freep) char **mounted = mount_points();
     pid_t pid = 0;
     int errnum = output && output_fd < 0 ? errno : start(u, program, argv, output_fd, &pid);
 
     u->needs_sync = true;
     if (errnum != 0 || TEMP_FAILURE_RETRY(waitpid(pid, ret_status, 0)) < 0)
         return error_errno(error, ERROR_GENERIC, errnum != 0 ? errnum : errno, "cannot run %s", argv[0]);
+    mounts_note_changes(&u->mounts, mounted);
     if (!output)
         return 0;
 

@@ -1,8 +1,6 @@
 /* Functions that make and mount file systems, with the system's own tools, and run programs. */
 #include <errno.h>
 #include <inttypes.h>
-#include <mntent.h>
-#include <stdio.h>
 #include <sys/mount.h>
 #include <sys/wait.h>
 
@@ -11,45 +9,53 @@
 
 #define DEFAULT_MOUNT_OPTIONS "noatime,nodev,nodiratime"
 
-static int require_arguments(Call *call, size_t count, Error *error) {
-    for (size_t i = 0; i < count; i++)
-        if (isempty(call_text(call, i)))
-            return call_refuse(call, error, "argument %zu is empty", i + 1);
+/* "ubi0:system" is no path. */
+static bool names_ubi_volume(const Call *call) {
+    return streq(call_text(call, 0), "ubifs") && !strchr(call_text(call, 2), '/');
+}
+
+/* For (file system type, partition type, device, ...). */
+static int check_partition(Call *call, size_t index, Error *error) {
+    if (check_not_empty(call, index, error) < 0)
+        return -1;
+    if (index == 2 && streq(call_text(call, 1), "MTD") && !strchr(call_text(call, 2), '/') &&
+        !isempty(call_text(call, 0)) && !names_ubi_volume(call))
+        return call_refuse(call, error, "MTD partitions are not found by name; give the path of '%.60s'",
+                           call_text(call, 2));
     return 0;
 }
 
-static bool is_mount_point(const char *path) {
-    FILE *mounts = setmntent("/proc/self/mounts", "re");
-    bool found = false;
+static int check_mount(Call *call, size_t index, Error *error) {
+    return index < 4 ? check_partition(call, index, error) : 0;
+}
 
-    for (const struct mntent *entry; mounts && !found && (entry = getmntent(mounts));)
-        found = streq(entry->mnt_dir, path);
-    if (mounts)
-        endmntent(mounts);
-    return found;
+static int mount_device(Call *call, const char *device, const char *point, Error *error) {
+    const char *options = isempty(call_text(call, 4)) ? DEFAULT_MOUNT_OPTIONS : call_text(call, 4);
+    const char *argv[] = {"mount", "-t", call_text(call, 0), "-o", options, "--", device, point, NULL};
+
+    if (make_directories(point, 0755, error) < 0 ||
+        spawn_checked(call_updater(call), argv[0], (char **) argv, NULL, error) < 0)
+        return -1;
+    mounts_note(&call_updater(call)->mounts, point);
+    return 0;
 }
 
 /* (file system type, partition type, device, mount point[, options]) */
 static int run_mount(Call *call, Error *error) {
-    _cleanup_free_ char *device = NULL, *point = NULL;
-    const char *options = isempty(call_text(call, 4)) ? DEFAULT_MOUNT_OPTIONS : call_text(call, 4);
+    _cleanup_free_ char *device = names_ubi_volume(call) ? xstrdup(call_text(call, 2)) : NULL, *point = NULL;
 
-    if (require_arguments(call, 4, error) < 0)
-        return -1;
-    /* "ubi0:system" is no path. */
-    if (streq(call_text(call, 0), "ubifs") && !strchr(call_text(call, 2), '/'))
-        device = xstrdup(call_text(call, 2));
-    if ((!device && call_resolve(call, call_text(call, 2), FOLLOW_ALL, &device, error) < 0) ||
-        call_resolve(call, call_text(call, 3), FOLLOW_ALL, &point, error) < 0 ||
-        make_directories(point, 0755, error) < 0)
-        return call_fail(call, CAUSE_NONE, error);
+    if (call_resolve(call, call_text(call, 3), FOLLOW_ALL, &point, error) == 0 &&
+        (device || call_resolve(call, call_text(call, 2), FOLLOW_ALL, &device, error) == 0) &&
+        mount_device(call, device, point, error) == 0)
+        return call_return(call, call_text(call, 3));
 
-    char *argv[] = {"mount", "-t", (char *) call_text(call, 0), "-o", (char *) options, "--", device, point, NULL};
-    if (spawn_checked(call_updater(call), argv[0], argv, NULL, error) < 0) {
-        error_prefix(error, "cannot mount %s on %s", call_text(call, 2), call_text(call, 3));
+    error_prefix(error, "cannot mount %s on %s", call_text(call, 2), call_text(call, 3));
+    /* Scripts mount without looking first, and then their files do go where they should. */
+    if (device && point && mount_point_has(point, device))
         return call_fail(call, CAUSE_NONE, error);
-    }
-    return call_return(call, call_text(call, 3));
+    if (point)
+        strv_add(&call_updater(call)->failed_mounts, point);
+    return call_fail_write(call, CAUSE_NONE, error);
 }
 
 static int run_is_mounted(Call *call, Error *error) {
@@ -65,8 +71,10 @@ static int run_unmount(Call *call, Error *error) {
 
     if (call_resolve(call, call_text(call, 0), FOLLOW_ALL, &point, error) < 0)
         return call_abort(call, CAUSE_ARGUMENTS, error);
-    if (umount2(point, UMOUNT_NOFOLLOW) == 0)
+    if (umount2(point, UMOUNT_NOFOLLOW) == 0) {
+        mounts_forget(&call_updater(call)->mounts, point);
         return call_return(call, call_text(call, 0));
+    }
     if (errno == EINVAL || errno == ENOENT)
         error_set(error, ERROR_GENERIC, "nothing is mounted on %s", call_text(call, 0));
     else
@@ -87,6 +95,21 @@ static const FileSystem file_systems[] = {
     {"f2fs", {"mkfs.f2fs", "-qf", "-w", "512"}, 512},
     {"vfat", {"mkfs.vfat"}, 1024},
 };
+
+static const FileSystem *find_file_system(const char *type) {
+    for (const FileSystem *fs = file_systems; fs < file_systems + ELEMENTSOF(file_systems); fs++)
+        if (streq(fs->type, type))
+            return fs;
+    return NULL;
+}
+
+static int check_format(Call *call, size_t index, Error *error) {
+    if (index == 0 && !find_file_system(call_text(call, 0)))
+        return call_refuse(call, error, "the file system type '%.60s' is not supported", call_text(call, 0));
+    if (index == 3)
+        return call_integer(call, index, INT64_MIN, INT64_MAX, &(int64_t){0}, error);
+    return index < 3 ? check_partition(call, index, error) : 0;
+}
 
 static int format_device(Call *call, const FileSystem *fs, int64_t size, Error *error) {
     _cleanup_(device_freep) Device *device = NULL;
@@ -113,14 +136,11 @@ static int format_device(Call *call, const FileSystem *fs, int64_t size, Error *
 static int run_format(Call *call, Error *error) {
     int64_t size = 0;
 
-    if (require_arguments(call, 3, error) < 0 ||
-        (call->n_arguments > 3 && call_integer(call, 3, INT64_MIN, INT64_MAX, &size, error) < 0))
+    if (call->n_arguments > 3 && call_integer(call, 3, INT64_MIN, INT64_MAX, &size, error) < 0)
         return -1;
-    for (const FileSystem *fs = file_systems; fs < file_systems + ELEMENTSOF(file_systems); fs++)
-        if (streq(fs->type, call_text(call, 0)))
-            return format_device(call, fs, size, error) < 0 ? call_fail_write(call, CAUSE_WRITE, error)
-                                                            : call_return(call, call_text(call, 2));
-    return call_refuse(call, error, "the file system type '%.60s' is not supported", call_text(call, 0));
+    if (format_device(call, find_file_system(call_text(call, 0)), size, error) < 0)
+        return call_fail_write(call, CAUSE_WRITE, error);
+    return call_return(call, call_text(call, 2));
 }
 
 /* Android's scripts put the device first or last. */
@@ -158,11 +178,11 @@ static int run_program(Call *call, Error *error) {
 }
 
 const Function system_functions[] = {
-    {"format", run_format, 3, 5, 0},
-    {"is_mounted", run_is_mounted, 1, 1, 0},
-    {"mount", run_mount, 4, 5, 0},
-    {"run_program", run_program, 1, ANY_NUMBER, 0},
-    {"tune2fs", run_tune2fs, 1, ANY_NUMBER, 0},
-    {"unmount", run_unmount, 1, 1, 0},
+    {"format", run_format, 3, 5, 0, check_format},
+    {"is_mounted", run_is_mounted, 1, 1, 0, check_not_empty},
+    {"mount", run_mount, 4, 5, 0, check_mount},
+    {"run_program", run_program, 1, ANY_NUMBER, 0, check_first_not_empty},
+    {"tune2fs", run_tune2fs, 1, ANY_NUMBER, 0, NULL},
+    {"unmount", run_unmount, 1, 1, 0, check_not_empty},
     {0},
 };

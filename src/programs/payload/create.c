@@ -82,6 +82,18 @@ static const struct option options[] = {
     {0},
 };
 
+/* The version has two spellings, and is watched in parse_option(). */
+static const int lists[] = {OPTION_NEW,
+                            OPTION_OLD,
+                            OPTION_VERBATIM,
+                            OPTION_KEY,
+                            OPTION_IMAGE_VERSION,
+                            OPTION_POSTINSTALL,
+                            OPTION_POSTINSTALL_OPTIONAL,
+                            OPTION_FILESYSTEM,
+                            OPTION_VERITY,
+                            0};
+
 typedef struct Arguments {
     CreateSpec spec;
     char **keys;
@@ -208,6 +220,8 @@ static void parse_option(Arguments *a, int option, const char *next) {
             options_exit(option, help);
         if (!optarg)
             optind++;
+        if (a->spec.version && !streq(a->spec.version, optarg ? optarg : next))
+            option_warn_replaced("image-version");
         a->spec.version = manifest_string("--image-version", optarg ? optarg : next);
         break;
     case OPTION_TIMESTAMP:
@@ -235,7 +249,7 @@ static void parse_arguments(Arguments *a, int argc, char **argv) {
     const char *epoch = getenv("SOURCE_DATE_EPOCH");
     bool verity = false;
 
-    for (int option; (option = getopt_long(argc, argv, "+ho:j:q", options, NULL)) >= 0;)
+    for (int option; (option = options_next(argc, argv, "+ho:j:q", options, lists)) >= 0;)
         parse_option(a, option, argv[optind]);
     if (optind < argc)
         usage_error("unexpected argument '%s'", argv[optind]);

@@ -40,8 +40,9 @@ static void parse_arguments(Arguments *a, int argc, char **argv) {
         {"quiet", no_argument, NULL, 'q'},
         OPTIONS_END,
     };
+    static const int lists[] = {OPTION_PARTITION, OPTION_KEY, 0};
 
-    for (int option; (option = getopt_long(argc, argv, "ho:j:q", options, NULL)) >= 0;)
+    for (int option; (option = options_next(argc, argv, "ho:j:q", options, lists)) >= 0;)
         if (option == 'o')
             a->folder = optarg;
         else if (option == OPTION_OLD)

@@ -58,8 +58,9 @@ static void parse_arguments(Arguments *a, int argc, char **argv) {
         {"zip", no_argument, NULL, OPTION_ZIP},
         OPTIONS_END,
     };
+    static const int lists[] = {OPTION_KEY, OPTION_PUBLIC_KEY, OPTION_METADATA_SIGNATURE, OPTION_PAYLOAD_SIGNATURE, 0};
 
-    for (int option; (option = getopt_long(argc, argv, "ho:", options, NULL)) >= 0;)
+    for (int option; (option = options_next(argc, argv, "ho:", options, lists)) >= 0;)
         if (option == OPTION_KEY || option == OPTION_PUBLIC_KEY)
             *APPEND(a->keys, a->n_keys) = (KeyArgument){.name = optarg, .offline = option == OPTION_PUBLIC_KEY};
         else if (option == OPTION_METADATA_SIGNATURE || option == OPTION_PAYLOAD_SIGNATURE)

@@ -66,10 +66,11 @@ int command_verify(int argc, char **argv) {
         {"old", required_argument, NULL, OPTION_OLD},
         OPTIONS_END,
     };
+    static const int lists[] = {OPTION_KEY, 0};
     Arguments a = {0};
     Error error;
 
-    for (int option; (option = getopt_long(argc, argv, "h", options, NULL)) >= 0;)
+    for (int option; (option = options_next(argc, argv, "h", options, lists)) >= 0;)
         if (option == OPTION_KEY)
             strv_add(&a.keys, optarg);
         else if (option == OPTION_PROPERTIES)

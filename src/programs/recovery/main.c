@@ -20,7 +20,7 @@ int main(int argc, char **argv) {
     const char *config_path = NULL;
     Error error;
 
-    for (int option; (option = getopt_long(argc, argv, "h", options, NULL)) >= 0;)
+    for (int option; (option = options_next(argc, argv, "h", options, NULL)) >= 0;)
         if (option == OPTION_CONFIG)
             config_path = optarg;
         else

@@ -1,5 +1,7 @@
 #pragma once
 
+/* One interface to the decompressors that this build has. */
+
 #include <sys/types.h>
 
 #include "codec/stream.h"

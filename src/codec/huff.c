@@ -1,3 +1,4 @@
+/* Turns puffs back into deflate blocks, bit for bit. */
 #include "codec/deflate.h"
 #include "codec/puff.h"
 

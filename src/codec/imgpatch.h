@@ -1,5 +1,7 @@
 #pragma once
 
+/* Applies the patches of recovery's imgdiff, which look inside deflate streams. */
+
 #include "codec/stream.h"
 
 /* The most that one deflate stream may hold, in the old data or the new. */

@@ -1,5 +1,7 @@
 #pragma once
 
+/* Undoes and redoes the Huffman coding of deflate blocks; deflate.h has the layout of a puff. */
+
 #include "base/memory.h"
 
 /* The largest puff of one deflate block. Compressors end a block long before. */

@@ -1,5 +1,7 @@
 #pragma once
 
+/* Applies patches between the puffed forms of two pieces of data. */
+
 #include "codec/stream.h"
 
 /* The source's puffs that are kept, beyond the one in use. */

@@ -1,5 +1,7 @@
 #pragma once
 
+/* The ends that transforms read from and write to. */
+
 #include "base/error.h"
 #include "base/memory.h"
 

@@ -1,5 +1,7 @@
 #pragma once
 
+/* Hashes an image, whole and block by block. */
+
 #include "generate/input.h"
 #include "generate/workers.h"
 

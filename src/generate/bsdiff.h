@@ -1,5 +1,7 @@
 #pragma once
 
+/* Writes matches as a patch, in Android's format or the compact one. */
+
 #include "generate/align.h"
 #include "generate/compress.h"
 

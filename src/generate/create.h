@@ -1,5 +1,7 @@
 #pragma once
 
+/* Makes a payload from images. */
+
 #include "generate/signer.h"
 #include "generate/workers.h"
 

@@ -1,3 +1,4 @@
+/* Makes a partition's operations from its old and new images. */
 #include "generate/patch.h"
 #include "generate/plan.h"
 

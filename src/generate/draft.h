@@ -1,5 +1,7 @@
 #pragma once
 
+/* Signs a payload and writes it out, bare or in a zip. */
+
 #include "generate/output.h"
 #include "generate/signer.h"
 #include "payload/metadata.h"

@@ -1,5 +1,7 @@
 #pragma once
 
+/* Reads the blocks that a patch works on, with their deflate blocks puffed. */
+
 #include "codec/puff-map.h"
 #include "generate/deflates.h"
 

@@ -1,5 +1,7 @@
 #pragma once
 
+/* Applies a payload to image files, with the code that a device uses. */
+
 #include "generate/payload-file.h"
 #include "generate/workers.h"
 #include "payload/apply.h"

@@ -1,3 +1,4 @@
+/* Makes the operations of a partition that has no old image. */
 #include "generate/build.h"
 
 /* Fewer zeros are quicker to write with their neighbours than by a request of their own. */

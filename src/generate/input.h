@@ -1,5 +1,7 @@
 #pragma once
 
+/* Reads images. */
+
 #include "base/memory.h"
 #include "base/sha256.h"
 #include "generate/output.h"

@@ -1,3 +1,4 @@
+/* Finds the blocks of ext2, ext3 and ext4 that no delta may read, and the files in several pieces. */
 #include <errno.h>
 #include <fcntl.h>
 #include <sys/types.h>

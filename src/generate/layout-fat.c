@@ -1,3 +1,4 @@
+/* Finds the blocks of a FAT file system that no delta may read. */
 #include "generate/layout.h"
 
 #define BOOT_SECTOR_SIZE 512

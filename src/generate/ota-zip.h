@@ -1,5 +1,7 @@
 #pragma once
 
+/* Wraps a payload in an OTA zip. */
+
 #include "payload/headers.h"
 #include "payload/manifest.h"
 

@@ -1,5 +1,7 @@
 #pragma once
 
+/* Writes results and scratch files. */
+
 #include "base/device.h"
 
 /* A file that appears under its name only once it is complete. One that is never committed is scratch space. */

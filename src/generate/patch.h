@@ -1,5 +1,7 @@
 #pragma once
 
+/* Finds the smallest encoding of one changed piece of a delta. */
+
 #include "generate/anchors.h"
 #include "generate/build.h"
 

@@ -1,5 +1,7 @@
 #pragma once
 
+/* Opens and verifies a payload on this machine. */
+
 #include "generate/draft.h"
 #include "payload/probe.h"
 

@@ -1,5 +1,7 @@
 #pragma once
 
+/* Signs with key files, PKCS#11 tokens, or signatures that were made offline. */
+
 #include "base/sha256.h"
 #include "payload/keyring.h"
 

@@ -1,5 +1,7 @@
 #pragma once
 
+/* Chooses the old blocks that a patch reads. */
+
 #include "generate/anchors.h"
 #include "generate/excerpt.h"
 

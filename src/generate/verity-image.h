@@ -1,5 +1,7 @@
 #pragma once
 
+/* Prepares an image whose hash tree is left to the device. */
+
 #include "generate/create.h"
 #include "generate/input.h"
 #include "payload/manifest.h"

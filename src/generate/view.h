@@ -1,5 +1,7 @@
 #pragma once
 
+/* Orders an image's blocks so that files are contiguous. */
+
 #include "generate/layout.h"
 
 /* An image's blocks in the order that a delta works in: as on the disk, but with each file in one piece.

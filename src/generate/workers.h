@@ -1,5 +1,7 @@
 #pragma once
 
+/* Runs numbered tasks on several threads. */
+
 #include "base/error.h"
 
 /* How the work of a command is spread over threads and shown. */

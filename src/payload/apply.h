@@ -1,5 +1,7 @@
 #pragma once
 
+/* Applies one operation to a partition. */
+
 #include "base/device.h"
 #include "base/gate.h"
 #include "payload/manifest.h"

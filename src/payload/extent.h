@@ -1,5 +1,7 @@
 #pragma once
 
+/* Runs of blocks, and lists of them. */
+
 #include "base/macro.h"
 
 /* A run of blocks. A list of extents is one byte stream, in the order listed. */

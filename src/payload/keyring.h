@@ -1,5 +1,7 @@
 #pragma once
 
+/* The public keys that payloads and packages are verified with. */
+
 #include <gnutls/abstract.h>
 
 #include "base/error.h"

@@ -1,3 +1,4 @@
+/* Checks that a decoded manifest is consistent, and that this build can apply it. */
 #include <inttypes.h>
 
 #include "base/config.h"

@@ -1,3 +1,4 @@
+/* Decodes and encodes the manifest's protobuf. */
 #include "base/text.h"
 #include "payload/bounds.h"
 #include "payload/manifest.h"

@@ -1,5 +1,7 @@
 #pragma once
 
+/* Parses, verifies and builds the signed front of a payload. */
+
 #include "payload/headers.h"
 #include "payload/keyring.h"
 #include "payload/manifest.h"

@@ -1,5 +1,7 @@
 #pragma once
 
+/* Encodes and verifies a payload's blocks of signatures. */
+
 #include "base/sha256.h"
 #include "payload/keyring.h"
 

@@ -1,5 +1,7 @@
 #pragma once
 
+/* Chooses between a package's program and one of ours. */
+
 #include "base/memory.h"
 
 /* Why a package's program is not for this system, as a clause, or NULL if it is. */

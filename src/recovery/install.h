@@ -1,5 +1,7 @@
 #pragma once
 
+/* One install of a recovery package, from its signature to its record. */
+
 #include "base/config.h"
 
 /* Verifies and installs a package, with messages and progress on standard output, and records the result. */

@@ -1,5 +1,7 @@
 #pragma once
 
+/* Reads files of properties. */
+
 #include "base/error.h"
 
 /* name=value lines, as in build.prop and a package's metadata. Other lines and # comments are ignored. */

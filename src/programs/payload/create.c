@@ -1,3 +1,4 @@
+/* The command line of "update-payload create". */
 #include "generate/create.h"
 
 #include <sys/stat.h>

@@ -1,3 +1,4 @@
+/* The command line of "update-payload extract". */
 #include "generate/extract.h"
 
 #include "base/fileio.h"

@@ -1,3 +1,4 @@
+/* "update-payload info": shows a payload's manifest as text or JSON. */
 #include <inttypes.h>
 
 #include "base/log.h"

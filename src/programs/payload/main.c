@@ -1,3 +1,4 @@
+/* update-payload: picks the command, and has what the commands share. */
 #include <errno.h>
 
 #include "base/log.h"

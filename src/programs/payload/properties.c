@@ -1,3 +1,4 @@
+/* "update-payload properties": prints a payload's payload_properties.txt. */
 #include "base/log.h"
 #include "generate/payload-file.h"
 #include "programs/payload/commands.h"

@@ -1,3 +1,4 @@
+/* "update-payload sign": replaces a payload's signatures, at once or in two offline steps. */
 #include "base/fileio.h"
 #include "base/log.h"
 #include "generate/payload-file.h"

@@ -1,3 +1,4 @@
+/* "update-payload verify": checks a payload's hashes, signatures and source. */
 #include "base/fileio.h"
 #include "base/log.h"
 #include "base/pool.h"

@@ -1,3 +1,4 @@
+/* The command line of update-recovery. */
 #include "base/log.h"
 #include "base/options.h"
 #include "recovery/install.h"

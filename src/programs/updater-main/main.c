@@ -1,3 +1,4 @@
+/* The command line of updater, which is that of Android's update-binary. */
 #include <errno.h>
 #include <fcntl.h>
 #include <limits.h>

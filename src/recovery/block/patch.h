@@ -1,5 +1,7 @@
 #pragma once
 
+/* Applies the patches of transfer lists and scripts. */
+
 #include "recovery/sha1.h"
 
 /* Applies a bsdiff or imgdiff patch in memory, and checks the result, so that nothing wrong is ever written. */

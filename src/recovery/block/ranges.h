@@ -1,5 +1,7 @@
 #pragma once
 
+/* The range sets of transfer lists, and reading and writing their blocks. */
+
 #include "base/device.h"
 #include "recovery/sha1.h"
 

@@ -1,3 +1,4 @@
+/* The functions that are part of the language. */
 #include <stdio.h>
 #include <unistd.h>
 

@@ -1,3 +1,4 @@
+/* Evaluates a script's tree, and gives functions their arguments. */
 #include <errno.h>
 #include <inttypes.h>
 #include <strings.h>

@@ -1,5 +1,7 @@
 #pragma once
 
+/* Cuts a script into tokens. */
+
 #include "recovery/edify/edify.h"
 
 typedef enum TokenKind {

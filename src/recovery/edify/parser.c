@@ -1,3 +1,4 @@
+/* Builds a script's tree from its tokens. */
 #include "recovery/bounds.h"
 #include "recovery/edify/tree.h"
 

@@ -22,21 +22,29 @@ update-payload - make, sign, check and unpack A/B update payloads
 
 A payload is Android's A/B update format, which *update-engined*(8) installs. *update-payload* needs no daemon,
 no configuration and no privileges. Every command that reads a payload also takes an OTA zip. An output file appears
-only once it is complete. *--help* and *--version* work before and after a command.
+only once it is complete. *--help* and *--version* work before and after a command. Where an option
+takes one value and is given several, the last counts, with a warning.
 
 # CREATE
 
 Makes a delta for each partition that has an old image, and carries the others whole. The same input gives the same
 bytes, whatever the number of threads, unless a token makes ECDSA signatures. Scratch files are kept beside the output.
 
-An image is a regular file, a block device or an Android sparse image, with any content and any size but 0. If the
-size is no multiple of 4096, the device fills the rest of the last block with zeros.
+An image is a regular file or a block device, with any content and any size but 0. If the size is no multiple of 4096,
+the device fills the rest of the last block with zeros.
+
+An Android sparse image is expanded. A gzip, xz, zstd or bzip2 file is unpacked if it holds a file system, a disk, or
+an image for LUKS, UBI, dm-verity or Android; a compressed kernel or initramfs stays as it is. A whole disk with a
+partition table, an archive, a virtual disk and other compressed formats draw a warning.
 
 *--new* _NAME_=_IMAGE_
 	What partition _NAME_ shall hold. Partitions are installed in the order in which they are first named.
 
 *--old* _NAME_=_IMAGE_
 	What it holds in the running slot, bit for bit. Free space of ext2, ext3, ext4 and FAT may differ.
+
+*--verbatim* _NAME_
+	Take the partition's files as they are: nothing is expanded, unpacked or warned of.
 
 *--key* _KEY_
 	Sign with this key; see *KEYS*. May be repeated. Without it the payload is unsigned.
@@ -69,8 +77,9 @@ size is no multiple of 4096, the device fills the rest of the last block with ze
 
 *--verity* _NAME_
 	Leave the partition's dm-verity hash tree for the device to compute, and print the root hash on standard output,
-	one line for each such partition. If the image has a tree after a *veritysetup*(8) superblock, that tree is checked
-	and left out. Otherwise a tree without a superblock is appended to the image.
+	one line for each such partition. If the image has a tree, by a *veritysetup*(8) superblock or an AVB footer, that
+	tree is checked and left out; one with sha384 or blake2b-256 is checked and stays in. An AVB footer without a tree
+	is refused. Otherwise a tree without a superblock is appended to the image.
 
 *--verity-hash* *sha256*|*sha1*, *--verity-salt* _HEX_|*-*, *--verity-fec* _ROOTS_
 	For an appended tree: the hash (default: sha256), the salt (default: the image's SHA-256), and error correction
@@ -79,6 +88,7 @@ size is no multiple of 4096, the device fills the rest of the last block with ze
 *--android*
 	Write only what Android 14's update_engine reads: xz instead of zstd, BSDF2 instead of compact patches, and in a
 	full payload no ZERO and no verity left to the device. An image is padded with zeros to a multiple of 4096 bytes.
+	A key that Android refuses, and a missing key or timestamp, draw a warning.
 
 *--zip*
 	Write an OTA zip that holds the payload and its properties. The zip itself is not signed.
@@ -165,6 +175,10 @@ Prints FILE_HASH, FILE_SIZE, METADATA_HASH and METADATA_SIZE, as _payload_proper
 
 A signing key is RSA from 2048 bits or ECDSA P-256: a PEM or DER file, which may be encrypted, or a *pkcs11:* URI of
 a token whose module is registered with p11-kit. Android takes only RSA keys of 2048 or 4096 bits, and P-256.
+
+A public key is PEM or DER, in X.509's form or PKCS#1's, or a certificate. A file may be a PEM bundle or a zip of
+_.pem_ files; what is unusable in it is skipped with a warning. For other forms, such as OpenSSH's, the message says how
+to convert them.
 
 # ENVIRONMENT
 

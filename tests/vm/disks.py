@@ -1,10 +1,12 @@
-"""A disk as docs/devices.md lays it out, with the package's sample files, for each bootloader."""
+"""A small disk with the package's sample files, for each bootloader."""
+import re
 import shutil
 
 from support.common import MIB, run
 
-from . import uboot
-from .images import EXAMPLES, IMAGES, ROOT_MIB, TREE, put
+from . import images, uboot
+from .images import BREAK_INIT, EXAMPLES, IMAGES, ROOT_MIB, TREE, put
+from .machine import Machine
 
 BOOT_MIB, DATA_MIB = 64, 192
 TRIES = 2
@@ -23,7 +25,6 @@ def sample(name):
 
 def uefi(folder):
     shutil.copy("/usr/share/OVMF/OVMF_VARS.fd", folder / "variables")
-    (folder / "boot/EFI/BOOT").mkdir(parents=True)
     return ["-drive", "if=pflash,format=raw,readonly=on,file=/usr/share/OVMF/OVMF_CODE.fd",
             "-drive", f"if=pflash,format=raw,file={folder}/variables"]
 
@@ -41,14 +42,13 @@ def set_up_systemd_boot(folder):
     firmware = uefi(folder)
     shutil.copy("/usr/lib/systemd/boot/efi/systemd-bootx64.efi", folder / "boot/EFI/BOOT/BOOTX64.EFI")
     for name in "slot-a.conf", "slot-b.inactive":
-        put(folder / "boot/loader/entries" / name, sample(name))
+        put(folder / "boot/loader/entries" / name, re.sub("(?m)^initrd .*\n", "", sample(name)))
     (folder / "boot/slot-a").mkdir()
     shutil.copy(TREE / "vmlinuz", folder / "boot/slot-a")
     return "/efi", firmware
 
 
 def set_up_uboot(folder):
-    (folder / "boot/empty").touch()
     put(folder / "var/fw_env.config", uboot.fw_env_config("/dev/nvme0n1"))
     kernel_line = uboot.KERNEL_LINE.partition("bootz")[0] + "zboot ${kernel_addr_r} ${filesize}"
     firmware = uboot.install(folder, sample("boot.cmd"), kernel_line, BOOT_ORDER="A", BOOT_A_PROVEN=1)
@@ -62,10 +62,14 @@ def copy_into(disk, image, offset):
     run("dd", f"if={image}", f"of={disk}", "bs=1M", f"seek={offset}", "oflag=seek_bytes", "conv=notrunc,sparse")
 
 
+def break_slot_a(folder):
+    run("debugfs", "-w", "-f", "-", f"{folder}/disk?offset={(1 + BOOT_MIB) * MIB}", input="\n".join(BREAK_INIT))
+
+
 def create(folder, backend):
     """Makes folder/disk with version 1 in slot A. Returns QEMU's arguments for the firmware."""
     shutil.rmtree(folder, ignore_errors=True)
-    (folder / "boot").mkdir(parents=True)
+    (folder / "boot/EFI/BOOT").mkdir(parents=True)
     run("cp", "-a", IMAGES / "var", folder / "var")
     disk, data_start = folder / "disk", 1 + BOOT_MIB + 2 * ROOT_MIB
     run("truncate", "-s", f"{data_start + DATA_MIB + 1}M", disk)
@@ -76,7 +80,7 @@ def create(folder, backend):
         name=data, size={DATA_MIB}M""")
 
     path, firmware = SET_UPS[backend](folder)
-    put(folder / "var/engine.conf", replace((EXAMPLES / "engine.conf").read_text(),
+    put(folder / "var/engine.conf", replace((EXAMPLES / "engine.conf").read_text().partition("[Poll]")[0],
         "Backend=grub\nPath=/efi/grub/grubenv", f"Backend={backend}\nPath={path}\nTries={TRIES}"))
     run("mkfs.vfat", "-C", folder / "boot.img", BOOT_MIB * 1024)
     run("mcopy", "-s", "-i", folder / "boot.img", *(folder / "boot").iterdir(), "::")
@@ -84,3 +88,10 @@ def create(folder, backend):
     for image, start in (folder / "boot.img", 1), (IMAGES / "1.img", 1 + BOOT_MIB), (folder / "data.img", data_start):
         copy_into(disk, image, start * MIB)
     return firmware
+
+
+def machine(name, backend):
+    images.build()
+    result = Machine(images.FOLDER / name, create(images.FOLDER / name, backend))
+    result.backend = backend
+    return result

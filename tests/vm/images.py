@@ -1,6 +1,6 @@
-"""Four versions of a Debian system with the package, and the payloads that lead from one to the next.
+"""Five versions of a Debian system with the package, and the payloads that lead from one to the next.
 
-1 is on the disk. 2 is sound, 3 fails its health check, and 4 has no init.
+1 is on the disk. 2 is sound, 3 fails its health check, 4 has no init, and 5 has no health check and panics late.
 """
 import hashlib
 import os
@@ -25,6 +25,7 @@ UNUSED_UNITS = """getty.target timers.target e2scrub_reap.service systemd-boot-u
     sys-kernel-tracing.mount systemd-random-seed.service systemd-update-utmp.service
     systemd-update-utmp-runlevel.service systemd-modules-load.service systemd-sysctl.service""".split()
 MODULES = "vfat nls_ascii nls_cp437 nls_utf8 efivarfs loop dm-verity autofs4".split()
+BREAK_INIT = "cd /usr/sbin", "rm init", "symlink init /usr/bin/false"
 
 
 def put(path, text):
@@ -32,13 +33,17 @@ def put(path, text):
     path.write_text(text)
 
 
-def slim_down():
-    folder = next((TREE / "usr/lib/modules").iterdir())
-    needed = run("chroot", TREE, "modprobe", "--set-version", folder.name, "--show-depends", "--all", *MODULES).stdout
+def keep_modules(tree, modules):
+    folder = next((tree / "usr/lib/modules").iterdir())
+    needed = run("chroot", tree, "modprobe", "--set-version", folder.name, "--show-depends", "--all", *modules).stdout
     for module in folder.rglob("*.ko"):
         if f"/{module.name}" not in needed:
             module.unlink()
-    run("chroot", TREE, "depmod", folder.name)
+    run("chroot", tree, "depmod", folder.name)
+
+
+def slim_down():
+    keep_modules(TREE, MODULES)
     run("rm", "-r", *(path for pattern in UNUSED_FILES for path in TREE.glob(pattern)))
     run("chroot", TREE, "systemctl", "mask", *UNUSED_UNITS)
 
@@ -75,9 +80,10 @@ def make_version(version, *commands):
 
 
 def make_payload(version, old=None):
+    name = f"{old}-{version}" if old else version
     run(IMAGES / "tools/usr/bin/update-payload", "create", "--new", f"root={IMAGES}/{version}.img",
         *(["--old", f"root={IMAGES}/{old}.img"] if old else []), "--key", IMAGES / "key.pem", "--postinstall", "root",
-        "--image-version", version, "-o", IMAGES / f"var/payloads/{version}.bin", timeout=1800)
+        "--image-version", version, "-o", IMAGES / f"var/payloads/{name}.bin", timeout=1800)
 
 
 def build():
@@ -92,11 +98,13 @@ def build():
     make_version(1)
     make_version(2)
     make_version(3, "cd /etc", f"write {os.devnull} broken")
-    make_version(4, "cd /usr/sbin", "rm init", "symlink init /usr/bin/false")
+    make_version(4, *BREAK_INIT)
+    make_version(5, "cd /etc", f"write {os.devnull} crash",
+                 "cd systemd/system/boot-complete.target.requires", "rm health-check.service")
 
     run("dpkg-deb", "--extract", next(PACKAGES.glob("update-engine-tools_*.deb")), IMAGES / "tools")
     (IMAGES / "var/payloads").mkdir()
     make_payload(2)
-    make_payload(3, old=2)
-    make_payload(4, old=2)
+    for old, new in (1, 2), (2, 3), (2, 4), (2, 5):
+        make_payload(new, old)
     (IMAGES / stamp).touch()

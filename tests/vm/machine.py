@@ -1,6 +1,7 @@
-"""A virtual machine without a network. QEMU exits at every reboot, so that the tests see each one."""
+"""A virtual machine. QEMU exits at every reboot, so that the tests see each one."""
 import base64
 import json
+import shlex
 import socket
 import subprocess
 import time
@@ -9,22 +10,31 @@ TIMEOUT = 600
 
 
 class Machine:
-    def __init__(self, folder, firmware):
-        self.folder, self.firmware = folder, firmware
-        self.process = self.port = None
+    def __init__(self, folder, arguments):
+        self.folder, self.arguments = folder, arguments
+        self.process = self.port = self.qmp = None
         (folder / "console.log").touch()
+
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *exception):
+        self.cut_power()
 
     def power_on(self):
         ours, theirs = socket.socketpair()
-        with ours, theirs:
+        our_monitor, their_monitor = socket.socketpair()
+        with ours, theirs, our_monitor, their_monitor:
             self.process = subprocess.Popen([
                 "qemu-system-x86_64", "-machine", "pc", "-m", "512", "-nodefaults", "-display", "none", "-no-reboot",
-                *self.firmware,
+                *self.arguments,
                 "-drive", f"if=none,id=disk,format=raw,file={self.folder}/disk,cache.no-flush=on",
                 "-device", "nvme,drive=disk,serial=1",
                 "-chardev", f"file,id=console,path={self.folder}/console.log,append=on", "-serial", "chardev:console",
                 "-chardev", f"socket,id=agent,fd={theirs.fileno()}", "-serial", "chardev:agent",
-            ], pass_fds=[theirs.fileno()])
+                "-chardev", f"socket,id=qmp,fd={their_monitor.fileno()}", "-mon", "qmp,mode=control",
+            ], pass_fds=[theirs.fileno(), their_monitor.fileno()])
+            self.qmp = our_monitor.makefile("rw")
             ours.settimeout(TIMEOUT)
             self.port = ours.makefile("rwb")
 
@@ -43,6 +53,12 @@ class Machine:
     def wait_for_reboot(self):
         self.port.read()
         assert self.process.wait(TIMEOUT) == 0
+
+    def monitor(self, line):
+        for command, arguments in ("qmp_capabilities", {}), ("human-monitor-command", {"command-line": line}):
+            print(json.dumps({"execute": command, "arguments": arguments, "id": 1}), file=self.qmp, flush=True)
+            answer = next(answer for answer in map(json.loads, self.qmp) if "id" in answer)
+        assert answer["return"].strip() in ("", "OK"), answer
 
     def send(self, script):
         self.port.write(base64.b64encode(script.encode()) + b"\n")
@@ -65,6 +81,17 @@ class Machine:
         print(f"$ {script}\n{output}")
         assert int(code) != 0 if status is None else int(code) == status, f"{script}: status {code}\n{output}"
         return output
+
+    def write(self, path, text):
+        self.run(f"mkdir -p $(dirname {path}) && cat >{path} <<'END'\n{text}\nEND")
+
+    def wait_until(self, script):
+        self.run(f"timeout {TIMEOUT // 2} sh -c {shlex.quote(f'until {script}; do sleep 1; done')}")
+
+    def log_of_last_run(self, unit):
+        """The command that prints it."""
+        invocation = self.run(f"journalctl -b -n 1 -o cat --output-fields=INVOCATION_ID UNIT={unit}")
+        return f"journalctl -o cat _SYSTEMD_INVOCATION_ID={invocation}"
 
     def status(self):
         return json.loads(self.run("update-enginectl status --json"))

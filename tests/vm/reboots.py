@@ -1,8 +1,7 @@
-"""The life of one device under each bootloader. The tests of a class are its chapters, and run in order."""
+"""The life of one device under each bootloader."""
 import pytest
 
 from . import disks, images
-from .machine import Machine
 
 NAME = "org.updateengine.UpdateEngine1"
 OBJECT = f"{NAME} /org/updateengine/UpdateEngine1 {NAME}"
@@ -11,19 +10,8 @@ SERVER = "http://127.0.0.1"
 
 @pytest.fixture(scope="class", params=disks.SET_UPS)
 def device(request):
-    images.build()
-    folder = images.FOLDER / request.param
-    machine = Machine(folder, disks.create(folder, request.param))
-    machine.backend, machine.failures = request.param, request.session.testsfailed
-    yield machine
-    machine.cut_power()
-
-
-@pytest.fixture
-def vm(device, request):
-    if request.session.testsfailed > device.failures:
-        pytest.skip("an earlier chapter failed")
-    return device
+    with disks.machine(request.param, request.param) as machine:
+        yield machine
 
 
 def boot(vm, slot, version):
@@ -90,8 +78,18 @@ class TestDevice:
         if vm.backend == "systemd-boot":
             assert "/efi/loader/entries/slot-b.conf" in vm.run("bootctl list")
 
+    def test_rollback_to_a_slot_that_no_longer_boots_ends_in_the_slot_that_was_left(self, vm):
+        vm.run("update-enginectl rollback")
+        vm.reboot()
+        disks.break_slot_a(vm.folder)
+        for _ in range(disks.TRIES):
+            assert "Attempted to kill init" in vm.boot_until_it_reboots()
+        status = boot(vm, "B", 2)
+        assert (status["last_result"], status["last_error_code"]) == ("successful", 54)
+        assert "rollback to slot A failed" in status["last_result_reason"]
+
     def test_failed_health_check_rolls_back(self, vm):
-        vm.run(f"update-enginectl apply {SERVER}/3.bin")
+        vm.run(f"update-enginectl apply {SERVER}/2-3.bin")
         # The switch is durable once it is reported.
         vm.cut_power()
         assert "health-check" in vm.boot_until_it_reboots()
@@ -99,16 +97,25 @@ class TestDevice:
         assert status["last_result"] == "rolled-back"
         assert "version 3" in status["last_error_message"].lower()
         assert "health-check.service" in status["last_error_message"]
-        assert "FORCE=1" in vm.run(f"update-enginectl apply {SERVER}/3.bin", status=None)
+        assert "FORCE=1" in vm.run(f"update-enginectl apply {SERVER}/2-3.bin", status=None)
 
     def test_system_that_panics_rolls_back(self, vm):
-        vm.run(f"update-enginectl apply {SERVER}/4.bin")
+        vm.run(f"update-enginectl apply {SERVER}/2-4.bin")
         vm.reboot()
         for _ in range(disks.TRIES):
             assert "Attempted to kill init" in vm.boot_until_it_reboots()
         status = boot(vm, "B", 2)
         assert status["last_result"] == "rolled-back"
         assert "version 4" in status["last_error_message"].lower()
+
+    def test_late_panic_without_a_health_check_rolls_back(self, vm):
+        vm.run(f"update-enginectl apply {SERVER}/2-5.bin")
+        vm.reboot()
+        for _ in range(disks.TRIES):
+            assert "sysrq triggered crash" in vm.boot_until_it_reboots()
+        status = boot(vm, "B", 2)
+        assert status["last_result"] == "rolled-back"
+        assert "version 5" in status["last_error_message"].lower()
 
     def test_running_slot_is_found_through_dm_verity(self, vm):
         """In a root that is slot A behind dm-verity, with neither a command line nor EFI variables to ask."""

@@ -1,0 +1,83 @@
+"""The units under a real systemd, on devices that are set up in other ways than the samples."""
+import pytest
+
+from . import disks
+
+SERVER = "http://127.0.0.1"
+POLL = "update-engine-poll.service"
+TIMEOUT_VARIABLE = "/sys/firmware/efi/efivars/LoaderConfigTimeout-4a67b082-0a4c-41cf-b6c7-440b29bb8c4f"
+
+
+@pytest.fixture(scope="module")
+def device():
+    with disks.machine("units", "systemd-boot") as machine:
+        machine.boot()
+        machine.run("systemctl is-system-running --wait")
+        yield machine
+
+
+@pytest.fixture
+def vm(device):
+    """A daemon with no update, and no poll left over."""
+    device.run(f"systemctl stop {POLL} && update-enginectl reset && systemctl stop update-engine")
+    return device
+
+
+def configure(vm, lines):
+    vm.run(f"cat >>/var/engine.conf <<END\n{lines}\nEND")
+
+
+def start_poll(vm, reboot):
+    """Returns the command that prints its log, once it has installed the update."""
+    configure(vm, f"[Poll]\nURL={SERVER}/1-2.bin\nReboot={reboot}")
+    vm.run(f"systemctl start {POLL}")
+    log = vm.log_of_last_run(POLL)
+    vm.wait_until(f"{log} | grep 'Slot B boots next'")
+    return log
+
+
+def test_postinstall_changes_an_efi_variable(vm):
+    vm.run("bootctl set-timeout 1")
+    vm.write("/var/postinst", "#!/bin/sh\nbootctl set-timeout 0")
+    vm.run("chmod +x /var/postinst")
+    vm.run(f"update-enginectl apply {SERVER}/1-2.bin; status=$?; rm /var/postinst; exit $status")
+    assert vm.run(f"tr -dc 0-9 <{TIMEOUT_VARIABLE}") == "0"
+
+
+def test_update_outlasts_an_automounted_boot_partition_that_falls_idle(vm):
+    vm.run("rm -rf /efi/slot-b")
+    vm.write("/run/systemd/system/efi.automount", "[Automount]\nWhere=/efi\nTimeoutIdleSec=1")
+    vm.run("systemctl daemon-reload && systemctl stop efi.mount && systemctl start efi.automount")
+    vm.run(f"update-enginectl apply --no-follow {SERVER}/2.bin")
+    vm.wait_for(lambda status: status["status_name"] == "DOWNLOADING")
+    daemon = vm.run("update-enginectl suspend >/dev/null && systemctl show -p MainPID update-engine")
+    vm.wait_until("! systemctl is-active efi.mount")
+    assert vm.run("systemctl show -p MainPID update-engine") == daemon
+
+    vm.run("update-enginectl resume && update-enginectl follow")
+    assert vm.status()["active_slot"] == "B"
+    vm.run("cmp /vmlinuz /efi/slot-b/vmlinuz")
+
+
+def test_state_lies_elsewhere_and_var_lib_is_read_only(vm):
+    configure(vm, "[Engine]\nStateDirectory=/var/data/state")
+    vm.run("rm -r /var/lib/update-engine && mount --bind -o ro /var/lib /var/lib")
+    vm.run(f"update-enginectl apply {SERVER}/1-2.bin && test -s /var/data/state/state")
+
+
+def test_reboot_window_waits_for_the_clock(vm):
+    now = vm.run("date +%s")
+    vm.run("date --set '1970-01-01 02:30'")
+    log = start_poll(vm, "window")
+    vm.wait_until(f"{log} | grep -i clock")
+    vm.run(f"systemctl is-active {POLL} && systemctl stop {POLL} && date --set @{now}")
+
+
+def test_reboot_waits_for_an_inhibitor_of_root(vm):
+    vm.run("systemd-run --unit=backup systemd-inhibit --what=shutdown --who=Backup --why=Copying sleep infinity")
+    vm.wait_until("systemd-inhibit --list | grep Backup")
+    log = start_poll(vm, "now")
+    vm.wait_until(f"{log} | grep Backup")
+    vm.run(f"systemctl is-active {POLL}")
+    vm.send("systemctl stop backup")
+    vm.wait_for_reboot()

@@ -9,23 +9,28 @@ add_project_arguments(
   '-Wconversion', '-Wshadow', '-Wformat=2', '-Wmissing-prototypes', '-Wstrict-prototypes', '-Wvla',
   language: 'c')
 
+# For _Fork(), and the GNU forms of strerror_r() and the like.
+if not cc.compiles('#include <features.h>\n#if !__GLIBC_PREREQ(2, 34)\n#error\n#endif\nint main(void);', name: 'glibc')
+  error('glibc 2.34 or later is needed')
+endif
+
 threads = dependency('threads')
 libsystemd = dependency('libsystemd', version: '>= 247')
-protobuf_c = dependency('libprotobuf-c')
-gnutls = dependency('gnutls')
-nettle = dependency('nettle')
+protobuf_c = dependency('libprotobuf-c', version: '>= 1.0')
+gnutls = dependency('gnutls', version: '>= 3.6')
+nettle = dependency('nettle', version: '>= 3.4')
 libcurl = dependency('libcurl', version: '>= 7.87')
-liblzma = dependency('liblzma')
-libbsd = dependency('libbsd')
+liblzma = dependency('liblzma', version: '>= 5.0')
+libbsd = dependency('libbsd', version: '>= 0.8')
 
 # Each optional library sets HAVE_<NAME> to 0 or 1 in build-config.h.
 optional = {
   'bzip2': cc.find_library('bz2', has_headers: 'bzlib.h', required: get_option('bzip2')),
-  'zstd': dependency('libzstd', required: get_option('zstd')),
+  'zstd': dependency('libzstd', version: '>= 1.4', required: get_option('zstd')),
   'brotli': dependency('libbrotlidec', required: get_option('brotli')),
   'zlib': dependency('zlib', required: get_option('zlib')),
   'ubootenv': dependency('libubootenv', required: get_option('uboot')),
-  'microhttpd': dependency('libmicrohttpd', required: get_option('sharing')),
+  'microhttpd': dependency('libmicrohttpd', version: '>= 0.9.71', required: get_option('sharing')),
   'avahi': dependency('avahi-client', required: get_option('avahi')),
 }
 

@@ -8,7 +8,6 @@
 #define SHARING_PATH "/payload/"
 #define SHARING_TICKET_HEADER "Update-Engine-Ticket"
 
-/* LAN sharing as a whole: the cache, its server, and the peers. */
 typedef struct Sharing Sharing;
 
 /* NULL when it is switched off. A part that cannot start is a warning: updates do not depend on it. */

@@ -14,7 +14,7 @@ from .machine import Machine
 
 FOLDER = images.FOLDER / "guide"
 POLL = "update-engine-poll.service"
-STICK = "update-from-stick@sda.service"
+STICK = f"if=none,format=raw,readonly=on,file={FOLDER}/stick"
 # The address exists only inside QEMU, which hands its connections to the server on loopback and allows no others.
 SERVER_NAME, SERVER_ADDRESS = "updates.test", "10.0.2.100"
 MODULES = [*images.MODULES, *"ext4 overlay virtio_pci virtio_net xhci_pci usb_storage sd_mod mtdram ubi".split()]
@@ -97,7 +97,7 @@ def let_the_timer_elapse(vm):
 
 
 def plug_in_stick(vm):
-    vm.monitor(f"drive_add 0 if=none,id=stick,format=raw,file={FOLDER}/stick")
+    vm.monitor(f"drive_add 0 {STICK},id=stick")
     vm.monitor("device_add usb-storage,drive=stick")
 
 
@@ -171,6 +171,7 @@ def test_stick_installs_a_version_that_is_rolled_back(vm):
     run("mcopy", "-i", FOLDER / "stick", vm.builder.project / "update.bin", "::")
     plug_in_stick(vm)
     vm.wait_for_reboot()
+    vm.arguments += ["-drive", f"{STICK},id=left-in", "-device", "usb-storage,drive=left-in"]
     assert "health-check" in vm.boot_until_it_reboots()
 
     status = boot(vm, 3)
@@ -179,14 +180,15 @@ def test_stick_installs_a_version_that_is_rolled_back(vm):
 
 
 def test_stick_does_nothing_the_second_time(vm):
-    writes = "awk '{ print $7 }' /sys/class/block/nvme0n1p3/stat"
-    before = vm.run(writes)
+    """Neither the one that was left in, nor one that is plugged in now."""
     plug_in_stick(vm)
-    vm.wait_until(f"journalctl -b -u {STICK} | grep -E 'Finished|Failed'")
-    assert "rolled back" in vm.run(vm.log_of_last_run(STICK))
-    assert vm.run(f"systemctl show --value -p Result {STICK}") == "success"
-    assert vm.run(writes) == before and vm.status()["active_slot"] == "A"
-    vm.run("! findmnt /dev/sda")
+    for unit in "update-from-stick@sda.service", "update-from-stick@sdb.service":
+        vm.wait_until(f"journalctl -b -u {unit} | grep -E 'Finished|Failed'")
+        assert "was rolled back" in vm.run(vm.log_of_last_run(unit))
+        assert vm.run(f"systemctl show --value -p Result {unit}") == "success"
+    assert vm.run("awk '{ print $7 }' /sys/class/block/nvme0n1p3/stat") == "0", "sectors were written to slot B"
+    assert vm.status()["active_slot"] == "A"
+    vm.run("! grep ^/dev/sd /proc/*/mounts 2>/dev/null | grep .")
 
 
 def test_only_settings_are_kept_apart_from_the_image(vm):
@@ -211,14 +213,24 @@ def test_uboot_environment_in_ubi_is_written(vm):
     vm.run("cat /dev/ubi0_0 /dev/ubi0_1 | grep -a -q BOOT_A_PROVEN=1")
 
 
-@pytest.mark.parametrize("heading, files", [
-    ("systemd-boot", ["EFI/BOOT/BOOTX64.EFI", "loader/entries/slot-a.conf", "slot-a/vmlinuz", "slot-a/initrd.img"]),
-    ("U-Boot", ["boot.scr"]),
-])
-def test_commands_for_other_bootloaders(vm, heading, files):
+def follow_with_a_blank_disk(vm, heading):
     vm.cut_power()
-    vm.builder.run("rm -rf root-1.img boot /disk && truncate -s 5G /disk")
+    vm.builder.run("rm -rf root-1.img files/etc/broken boot /disk && truncate -s 5G /disk")
     vm.builder.follow(heading)
-    if heading == "U-Boot":
-        vm.builder.run("./make-disk root-2.img /disk boot")
-    run("mdir", "-i", f"{FOLDER}/disk@@1M", *(f"::{name}" for name in files))
+
+
+def test_commands_for_systemd_boot_make_a_disk_that_boots(vm):
+    follow_with_a_blank_disk(vm, "systemd-boot")
+    vm.arguments = disks.uefi(FOLDER) + ["-device", "virtio-rng-pci"]
+    boot(vm, 1)
+    assert "systemd-boot: slot A is running" in vm.run("update-enginectl check")
+
+
+def test_emergency_mode_ends_in_a_reboot(vm):
+    vm.send("systemctl emergency")
+    vm.wait_for_reboot()
+
+
+def test_commands_for_uboot_make_its_script(vm):
+    follow_with_a_blank_disk(vm, "U-Boot")
+    assert "Script" in run("mkimage", "-l", vm.builder.project / "boot/boot.scr").stdout

@@ -9,6 +9,8 @@ subdir('boot')
 subdir('fetch')
 subdir('share')
 
+subdir('slots')
+
 subdir('engine')
 
 subdir('generate')

@@ -307,6 +307,7 @@ static void read_os_release(Config *c) {
         else if (streq(name, "BUILD_TIMESTAMP") && c->build_time == 0)
             parse_u64(value, &c->build_time);
     }
+    c->version_is_own = !isempty(image_version) && (!c->version || streq(c->version, image_version));
     if (!c->version)
         set_string(&c->version, image_version ? image_version : version_id);
 }

@@ -38,6 +38,8 @@ typedef struct Config {
     char *state_directory, *keys, *compatible, *os_release;
     char *version;       /* of the running system, from os-release unless set */
     uint64_t build_time; /* likewise; 0 when unknown */
+    /* The version is IMAGE_VERSION. VERSION_ID may be the distribution's, and Version= may serve both slots. */
+    bool version_is_own;
     bool allow_unsigned, allow_downgrade;
     uint64_t workers, memory_budget, postinstall_timeout;
 

@@ -16,6 +16,7 @@
 #include "base/textfile.h"
 
 #define ZERO_CHUNK (256 * KIB)
+#define HASH_CHUNK (256 * KIB)
 #define RELEASE_ADVICE "unmount or release it, then retry"
 
 /* Where a device's bytes are, after following partitions and loop devices down. */
@@ -216,6 +217,21 @@ int device_read_uncached(const Device *d, uint64_t offset, void *data, size_t si
     /* Up to the end: the kernel keeps a page or folio that the range covers only in part. */
     device_forget(d, offset - offset % (2 * MIB), 0);
     return device_read(d, offset, data, size, error);
+}
+
+int device_hash(const Device *d, uint64_t size, Gate *gate, Digest *ret, Error *error) {
+    _cleanup_free_ uint8_t *chunk = xmalloc_aligned(HASH_CHUNK);
+    Sha256 hash;
+
+    sha256_init(&hash);
+    for (uint64_t at = 0; at < size; at += HASH_CHUNK) {
+        size_t n = (size_t) MIN(size - at, HASH_CHUNK);
+        if (gate_pass(gate, error) < 0 || device_read_uncached(d, at, chunk, n, error) < 0)
+            return -1;
+        sha256_update(&hash, n, chunk);
+    }
+    *ret = sha256_result(&hash);
+    return 0;
 }
 
 int device_write(const Device *d, uint64_t offset, const void *data, size_t size, Error *error) {

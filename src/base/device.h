@@ -4,7 +4,8 @@
 
 #include <sys/stat.h>
 
-#include "base/error.h"
+#include "base/gate.h"
+#include "base/sha256.h"
 
 /* Transfers whose address, offset and size are multiples of this bypass the page cache. */
 #define DEVICE_ALIGNMENT 4096u
@@ -34,6 +35,8 @@ int device_check_writable(const Device *d, Error *error);
 int device_read(const Device *d, uint64_t offset, void *data, size_t size, Error *error);
 /* Reads what the medium holds. The range must have been synced. */
 int device_read_uncached(const Device *d, uint64_t offset, void *data, size_t size, Error *error);
+/* The SHA-256 of the medium's first bytes. */
+int device_hash(const Device *d, uint64_t size, Gate *gate, Digest *ret, Error *error);
 int device_write(const Device *d, uint64_t offset, const void *data, size_t size, Error *error);
 int device_zero(const Device *d, uint64_t offset, uint64_t size, Error *error);
 int device_sync(const Device *d, Error *error);

@@ -138,6 +138,75 @@ int write_file_atomic(const char *path, const void *data, size_t size, mode_t mo
     return -1;
 }
 
+bool error_is_no_space(const Error *error) {
+    return error->errnum == ENOSPC || error->errnum == EDQUOT;
+}
+
+int overwrite_file(const char *path, const void *data, size_t size, Error *error) {
+    _cleanup_close_ int fd = open(path, O_WRONLY | O_CLOEXEC);
+    _cleanup_(buffer_done) Buffer filled = {0};
+    struct stat st;
+
+    if (fd < 0 || fstat(fd, &st) < 0 || size > (uint64_t) MAX(st.st_blocks * 512, st.st_size))
+        return error_errno(error, ERROR_GENERIC, ENOSPC, "cannot write %s", path);
+    buffer_append(&filled, data, size);
+    while (filled.size < (uint64_t) st.st_size)
+        buffer_append(&filled, "\n", 1);
+    if (pwrite_full(fd, filled.data, filled.size, 0) < 0 || fsync(fd) < 0)
+        return error_errno(error, ERROR_GENERIC, errno, "cannot write %s", path);
+    return 0;
+}
+
+int replace_file(const char *path, const void *data, size_t size, Error *error) {
+    if (write_file_atomic(path, data, size, 0644, error) == 0)
+        return 0;
+    return error_is_no_space(error) ? overwrite_file(path, data, size, error) : -1;
+}
+
+static int write_spare(const char *spare, const void *data, size_t size, int flags) {
+    _cleanup_close_ int fd = open(spare, O_WRONLY | O_CREAT | O_NOFOLLOW | O_CLOEXEC | flags, 0644);
+
+    return fd < 0 || pwrite_full(fd, data, size, 0) < 0 || ftruncate(fd, (off_t) size) < 0 ? -1 : fsync(fd);
+}
+
+bool file_is_reserved(const char *path, size_t size) {
+    _cleanup_free_ char *spare = xasprintf("%s.spare", path);
+    struct stat st;
+
+    return stat(spare, &st) == 0 && (uint64_t) st.st_size >= size;
+}
+
+int reserve_file(const char *path, size_t size, Error *error) {
+    _cleanup_free_ char *spare = xasprintf("%s.spare", path);
+
+    if (file_is_reserved(path, size))
+        return 0;
+
+    _cleanup_free_ char *filler = memset(xmalloc(size), '\n', size);
+    return write_spare(spare, filler, size, 0) < 0 ? error_errno(error, ERROR_GENERIC, errno, "cannot write %s", spare)
+                                                   : 0;
+}
+
+int write_file_reserved(const char *path, const void *data, size_t size, Error *error) {
+    _cleanup_free_ char *spare = xasprintf("%s.spare", path);
+    Error ignored;
+
+    /* After a crash just behind the last exchange, the medium may still have the spare under the other name. */
+    if (sync_parent_directory(path, error) < 0)
+        return -1;
+    /* A file system that copies on write needs the old blocks back first. */
+    if (write_spare(spare, data, size, 0) < 0 && (errno != ENOSPC || write_spare(spare, data, size, O_TRUNC) < 0))
+        return error_errno(error, ERROR_GENERIC, errno, "cannot write %s", path);
+    /* Without an exchange, the replaced file's blocks make the next spare. */
+    if (renameat2(AT_FDCWD, spare, AT_FDCWD, path, RENAME_EXCHANGE) < 0) {
+        if (rename_durably(spare, path, error) < 0)
+            return -1;
+    } else if (sync_parent_directory(path, error) < 0 || sync_if_on_fat(path, error) < 0)
+        return -1;
+    reserve_file(path, size, &ignored);
+    return 0;
+}
+
 int make_directories(const char *path, mode_t mode, Error *error) {
     _cleanup_free_ char *prefix = xasprintf("%s/", path);
 

@@ -99,7 +99,7 @@ static int misc_read(const BootContext *c, BootTable *ret, Error *error) {
     ret->first = rank(slot_get(&m, 1)) > rank(slot_get(&m, 0));
     for (int slot = 0; slot < N_SLOTS; slot++) {
         Slot s = slot_get(&m, slot);
-        ret->slots[slot] = (SlotRecord){
+        ret->slots[slot] = (BootSlot){
             .enabled = !s.corrupted && (s.priority > 0 || s.tries > 0),
             .exhausted = s.tries == 0,
             .trial = !s.successful,

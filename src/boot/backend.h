@@ -14,38 +14,12 @@ typedef struct BootContext {
     int booted;
 } BootContext;
 
-/* What the bootloader has stored about a slot. */
-typedef struct SlotRecord {
-    bool enabled;   /* not marked bad */
-    bool exhausted; /* passed over for want of tries, which says nothing against the running slot */
-    bool trial;
-    bool untried;
-} SlotRecord;
-
-typedef struct BootTable {
-    SlotRecord slots[N_SLOTS];
-    int first; /* considered first, bootable or not */
-} BootTable;
-
-typedef enum SlotMark {
-    MARK_KEEP,
-    MARK_BAD,
-    MARK_TRIAL,
-    MARK_GOOD,
-} SlotMark;
-
-typedef struct BootChange {
-    SlotMark marks[N_SLOTS];
-    int first; /* SLOT_NONE keeps the order */
-} BootChange;
-
-/* A back end translates; what to change, and whether it took, is decided in boot.c. */
+/* A back end translates; boot.c sees whether a change took. */
 typedef struct BootBackend {
     const char *name;
     const char *default_path;
     const char *default_names[N_SLOTS];
-    /* The running slot may read as bad until it is marked good, so its state says nothing about the order. */
-    bool opaque;
+    bool opaque; /* see BootState */
 
     /* Optional: replaces the kernel as the source of booted and boot_id. */
     void (*identify)(const BootContext *c, BootState *state);

@@ -20,12 +20,7 @@ typedef struct Boot {
     const BootBackend *backend;
     BootContext context;
     BootState state;
-
 } Boot;
-
-const char *slot_state_name(SlotState state) {
-    return state == SLOT_GOOD ? "good" : state == SLOT_TRIAL ? "trial" : "bad";
-}
 
 static int select_backend(Boot *b, const Config *config, Error *error) {
     const BootBackend *backend = NULL;
@@ -79,20 +74,13 @@ static int boot_open(Boot *b, const Config *config, Error *error) {
 }
 
 static int read_state(Boot *b, Error *error) {
-    BootState *state = &b->state;
     BootTable table = {0};
 
     if (b->backend->read(&b->context, &table, error) < 0)
         return -1;
-    for (int slot = 0; slot < N_SLOTS; slot++) {
-        const SlotRecord *record = &table.slots[slot];
-        bool bootable = record->enabled && (!record->exhausted || slot == state->booted);
-        state->slots[slot] = !bootable ? SLOT_BAD : record->trial ? SLOT_TRIAL : SLOT_GOOD;
-        state->untried[slot] = bootable && record->untried && slot == table.first && slot != state->booted;
-    }
-    state->active = state->slots[table.first] != SLOT_BAD    ? table.first
-                    : state->slots[!table.first] != SLOT_BAD ? !table.first
-                                                             : SLOT_NONE;
+    b->state.table = table;
+    b->state.opaque = b->backend->opaque;
+    boot_state_derive(&b->state);
     return 0;
 }
 
@@ -114,14 +102,12 @@ static int open_for_change(Boot *b, const Config *config, Error *error) {
     return 0;
 }
 
-static int begin_change(Boot *b, const Config *config, Error *error) {
-    return open_for_change(b, config, error) < 0 ? -1 : read_state(b, error);
-}
+static bool mark_took(const Boot *b, int slot, SlotMark mark) {
+    SlotState state = b->state.slots[slot];
 
-static bool mark_took(SlotMark mark, SlotState state) {
     return mark == MARK_KEEP || (mark == MARK_BAD    ? state == SLOT_BAD
                                  : mark == MARK_GOOD ? state == SLOT_GOOD
-                                                     : state != SLOT_BAD);
+                                                     : state != SLOT_BAD || b->state.opaque);
 }
 
 static int commit(Boot *b, const BootChange *change, Error *error) {
@@ -131,92 +117,45 @@ static int commit(Boot *b, const BootChange *change, Error *error) {
         return -1;
     if (read_state(b, error) < 0)
         return error_prefix(error, "cannot read the boot state back");
-    for (int slot = 0; slot < N_SLOTS; slot++)
-        if (!mark_took(change->marks[slot], b->state.slots[slot]))
-            return error_advise(error, ERROR_GENERIC, advice,
-                                "the boot state did not keep a change: slot %s reads back as %s", slot_name(slot),
-                                slot_state_name(b->state.slots[slot]));
-    if (change->first != SLOT_NONE && b->state.active != change->first)
+    for (int slot = 0; slot < N_SLOTS; slot++) {
+        const char *state = slot_state_name(b->state.slots[slot]);
+
+        if (mark_took(b, slot, change->marks[slot]))
+            continue;
+        if (b->state.opaque)
+            return error_advise(error, ERROR_GENERIC, "make get-state answer what set-state was last told",
+                                "'%s get-state %s' answers %s after set-state has said otherwise", b->context.path,
+                                b->context.names[slot], state);
+        return error_advise(error, ERROR_GENERIC, advice,
+                            "the boot state did not keep a change: slot %s reads back as %s", slot_name(slot), state);
+    }
+    if (change->first != SLOT_NONE && b->state.active != change->first && !b->state.opaque)
         return error_advise(error, ERROR_GENERIC, advice,
                             "the boot state did not keep a change: slot %s is not the next to boot",
                             slot_name(change->first));
     return 0;
 }
 
-static int put_first(Boot *b, int slot, SlotMark mark, SlotMark other_mark, Error *error) {
-    BootChange change = {.first = slot};
-
-    change.marks[slot] = mark;
-    change.marks[!slot] = other_mark;
-    return commit(b, &change, error);
-}
-
-/* Gives a slot back the tries that it has spent, without promoting it. */
-static SlotMark renewal(const Boot *b, int slot) {
-    return b->state.slots[slot] == SLOT_TRIAL ? MARK_TRIAL : MARK_GOOD;
-}
-
-static int require_bootable(const Boot *b, int slot, Error *error) {
-    if (slot != b->state.booted && b->state.slots[slot] == SLOT_BAD)
-        return error_set(error, ERROR_NO_ROLLBACK, "slot %s holds no bootable system", slot_name(slot));
-    return 0;
-}
-
-int boot_mark_bad(const Config *config, int slot, Error *error) {
+int boot_change(const Config *config, const BootChange *change, Error *error) {
     Boot b;
 
-    if (begin_change(&b, config, error) < 0)
-        return -1;
-    if (slot == b.state.booted)
-        return error_set(error, ERROR_GENERIC, "slot %s is running", slot_name(slot));
-    /* With its fallback gone, the running slot must not be able to run out of tries. */
-    return put_first(&b, !slot, MARK_GOOD, MARK_BAD, error);
+    return open_for_change(&b, config, error) < 0 || read_state(&b, error) < 0 ? -1 : commit(&b, change, error);
 }
 
-int boot_activate(const Config *config, int slot, Error *error) {
-    Boot b;
-
-    if (begin_change(&b, config, error) < 0)
-        return -1;
-    if (slot == b.state.booted)
-        return require_bootable(&b, !slot, error) < 0 ? -1 : put_first(&b, slot, MARK_TRIAL, MARK_KEEP, error);
-    return put_first(&b, slot, MARK_TRIAL, renewal(&b, !slot), error);
-}
-
-int boot_prefer(const Config *config, int slot, Error *error) {
-    Boot b;
-
-    if (begin_change(&b, config, error) < 0 || require_bootable(&b, slot, error) < 0)
-        return -1;
-    return put_first(&b, slot, MARK_GOOD, MARK_KEEP, error);
-}
-
-int boot_mark_good(const Config *config, Error *error) {
+int boot_repair(const Config *config, Error *error) {
     BootChange change = {.first = SLOT_NONE};
     Error damage;
     Boot b;
 
     if (open_for_change(&b, config, error) < 0)
         return -1;
-    bool damaged = read_state(&b, &damage) < 0;
-
+    if (read_state(&b, &damage) == 0)
+        return 0;
     change.marks[b.state.booted] = MARK_GOOD;
-    /* A slot that comes back from bad must not overtake the other. */
-    if (b.state.slots[b.state.booted] == SLOT_BAD && !b.backend->opaque)
-        change.first = b.state.active;
     if (commit(&b, &change, error) < 0)
         return -1;
-    if (damaged)
-        log_warning("Repaired the boot state: %s.", text_make_printable(damage.message));
+    log_warning("Repaired the boot state: %s.", text_make_printable(damage.message));
     return 0;
-}
-
-int boot_give_up(const Config *config, Error *error) {
-    Boot b;
-
-    if (begin_change(&b, config, error) < 0 || require_bootable(&b, !b.state.booted, error) < 0)
-        return -1;
-    return put_first(&b, !b.state.booted, renewal(&b, !b.state.booted), MARK_BAD, error);
 }
 
 void boot_check(const Config *config, char ***warnings) {

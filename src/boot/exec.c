@@ -101,28 +101,22 @@ static int call(const BootContext *c, const char *verb, const char *name, const 
     return 0;
 }
 
-static int ask_for_slot(const BootContext *c, const char *verb, int *ret, Error *error) {
-    _cleanup_free_ char *answer = NULL;
-
-    if (call(c, verb, NULL, NULL, &answer, error) < 0)
-        return -1;
-    *ret = boot_slot_named(c, answer);
-    if (*ret == SLOT_NONE)
-        return error_advise(error, ERROR_GENERIC, "give its names for the slots in Names= of [Boot]",
-                            "'%s %s' answered '%s', not %s or %s", c->path, verb, answer, c->names[0], c->names[1]);
-    return 0;
-}
-
 static int exec_started(const BootContext *c) {
+    _cleanup_free_ char *answer = NULL;
     Error optional_verb;
-    int slot;
 
-    return ask_for_slot(c, "get-current", &slot, &optional_verb) < 0 ? SLOT_NONE : slot;
+    return call(c, "get-current", NULL, NULL, &answer, &optional_verb) < 0 ? SLOT_NONE : boot_slot_named(c, answer);
 }
 
 static int exec_read(const BootContext *c, BootTable *ret, Error *error) {
-    if (ask_for_slot(c, "get-primary", &ret->first, error) < 0)
+    _cleanup_free_ char *primary = NULL;
+
+    if (call(c, "get-primary", NULL, NULL, &primary, error) < 0)
         return -1;
+    ret->first = boot_slot_named(c, primary);
+    if (ret->first == SLOT_NONE && *primary)
+        return error_advise(error, ERROR_GENERIC, "give its names for the slots in Names= of [Boot]",
+                            "'%s get-primary' answered '%s', not %s or %s", c->path, primary, c->names[0], c->names[1]);
     for (int slot = 0; slot < N_SLOTS; slot++) {
         _cleanup_free_ char *answer = NULL;
 
@@ -131,8 +125,15 @@ static int exec_read(const BootContext *c, BootTable *ret, Error *error) {
         if (!streq(answer, "good") && !streq(answer, "bad"))
             return error_advise(error, ERROR_GENERIC, BOOT_MANUAL, "'%s get-state %s' answered '%s', not good or bad",
                                 c->path, c->names[slot], answer);
-        ret->slots[slot] = (SlotRecord){.enabled = streq(answer, "good"), .untried = true};
+        ret->slots[slot] = (BootSlot){.enabled = streq(answer, "good"), .untried = true};
     }
+    if (ret->first != SLOT_NONE)
+        return 0;
+
+    /* Some name no primary slot while that slot reads as bad. */
+    if (ret->slots[0].enabled && ret->slots[1].enabled)
+        return error_advise(error, ERROR_GENERIC, BOOT_MANUAL, "'%s get-primary' answered nothing", c->path);
+    ret->first = c->booted != SLOT_NONE && !ret->slots[c->booted].enabled ? c->booted : ret->slots[0].enabled;
     return 0;
 }
 
@@ -144,23 +145,22 @@ static int set_states(const BootContext *c, const BootChange *change, SlotMark m
     return 0;
 }
 
-/* set-primary puts a slot on trial, so one that is to be good has to be told so again. */
-static int set_primary(const BootContext *c, int slot, SlotMark mark, Error *error) {
-    int primary = SLOT_NONE;
+static int set_primary(const BootContext *c, const BootChange *change, Error *error) {
+    int slot = change->first;
+    BootTable table = {0};
 
-    if (mark != MARK_TRIAL && ask_for_slot(c, "get-primary", &primary, error) < 0)
+    /* Even if get-primary names this slot: it need not show a switch that is pending. */
+    if (exec_read(c, &table, error) < 0 || call(c, "set-primary", c->names[slot], NULL, NULL, error) < 0)
         return -1;
-    if (primary == slot)
-        return 0;
-    if (call(c, "set-primary", c->names[slot], NULL, NULL, error) < 0)
-        return -1;
-    return mark == MARK_GOOD ? call(c, "set-state", c->names[slot], "good", NULL, error) : 0;
+    /* That has put the slot on trial, and only the running one can be told that it is good. */
+    if (change->marks[slot] == MARK_KEEP && slot == c->booted && table.slots[slot].enabled)
+        return call(c, "set-state", c->names[slot], "good", NULL, error);
+    return 0;
 }
 
 static int exec_change(const BootContext *c, const BootChange *change, Error *error) {
-    if (set_states(c, change, MARK_GOOD, error) < 0)
-        return -1;
-    if (change->first != SLOT_NONE && set_primary(c, change->first, change->marks[change->first], error) < 0)
+    if ((change->first != SLOT_NONE && set_primary(c, change, error) < 0) ||
+        set_states(c, change, MARK_GOOD, error) < 0)
         return -1;
     return set_states(c, change, MARK_BAD, error);
 }

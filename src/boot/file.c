@@ -89,7 +89,7 @@ static int file_read(const BootContext *c, BootTable *ret, Error *error) {
     ret->first = f.state.active;
     for (int slot = 0; slot < N_SLOTS; slot++) {
         bool trial = f.state.slots[slot] == SLOT_TRIAL;
-        ret->slots[slot] = (SlotRecord){.enabled = f.state.slots[slot] != SLOT_BAD, .trial = trial, .untried = trial};
+        ret->slots[slot] = (BootSlot){.enabled = f.state.slots[slot] != SLOT_BAD, .trial = trial, .untried = trial};
     }
     return 0;
 }
@@ -109,7 +109,7 @@ static int file_change(const BootContext *c, const BootChange *change, Error *er
     _cleanup_free_ char *text =
         xasprintf("Booted=%s\nActive=%s\nA=%s\nB=%s\n%s", slot_name(f.state.booted), slot_name(f.state.active),
                   slot_state_name(f.state.slots[0]), slot_state_name(f.state.slots[1]), buffer_string(&f.other_lines));
-    return streq(text, strempty(f.text)) ? 0 : write_file_atomic(f.path, text, strlen(text), 0644, error);
+    return streq(text, strempty(f.text)) ? 0 : replace_file(f.path, text, strlen(text), error);
 }
 
 static void file_check(_unused_ const BootContext *c, char ***warnings) {

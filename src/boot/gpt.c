@@ -83,7 +83,7 @@ static int gpt_read(const BootContext *c, BootTable *ret, Error *error) {
     ret->first = first_slot(slots);
     for (int slot = 0; slot < N_SLOTS; slot++) {
         const Slot *s = &slots[slot];
-        ret->slots[slot] = (SlotRecord){
+        ret->slots[slot] = (BootSlot){
             .enabled = s->priority > 0,
             .exhausted = !s->successful && s->tries == 0,
             .trial = !s->successful,

@@ -24,30 +24,36 @@
 
 typedef struct Block {
     Buffer file;
-    char **lines; /* as stored, escapes and comments included */
+    char **entries; /* as stored, escapes and comments included */
     bool repairable;
 } Block;
 
 static void block_done(Block *b) {
     buffer_done(&b->file);
-    strv_free(b->lines);
+    strv_free(b->entries);
 }
 
-/* Takes the whole lines. True if nothing but padding follows them. */
-static bool parse_lines(Block *b) {
-    const char *line = buffer_string(&b->file) + strlen(SIGNATURE);
+/* Where the entry at p ends, as GRUB reads it, or NULL. A name runs up to the next '=', even across lines. */
+static const char *entry_end(const char *p) {
+    if (*p != '#')
+        p += strcspn(p, "=");
+    for (; *p && *p != '\n'; p++)
+        p += *p == '\\' && p[1];
+    return *p ? p : NULL;
+}
 
-    for (const char *p = line; *p; p++)
-        if (*p == '\\' && p[1])
-            p++;
-        else if (*p == '\n') {
-            _cleanup_free_ char *copy = xstrndup(line, (size_t) (p - line));
-            /* An editor ends the padding with a newline, after which GRUB cannot save. */
-            if (copy[strspn(copy, "#")] != 0)
-                strv_add(&b->lines, copy);
-            line = p + 1;
-        }
-    return line + strspn(line, "#") == buffer_string(&b->file) + b->file.size;
+/* Takes the whole entries. True if nothing but padding follows them. */
+static bool parse_entries(Block *b) {
+    const char *p = buffer_string(&b->file) + strlen(SIGNATURE), *end;
+
+    /* At the end, a line without '=' hides nothing. */
+    for (; (end = entry_end(p)) || (!strchr(p, '=') && (end = strchr(p, '\n'))); p = end + 1) {
+        _cleanup_free_ char *entry = xasprintf("%s%.*s", entry_end(p) ? "" : "#", (int) (end - p), p);
+        /* An editor ends the padding with a newline, after which GRUB cannot save. */
+        if (entry[strspn(entry, "#")] != 0)
+            strv_add(&b->entries, entry);
+    }
+    return p + strspn(p, "#") == buffer_string(&b->file) + b->file.size;
 }
 
 static int block_load(const char *path, Block *b, Error *error) {
@@ -60,7 +66,7 @@ static int block_load(const char *path, Block *b, Error *error) {
 
     size_t size = b->file.size;
     bool has_signature = memcmp(b->file.data, SIGNATURE, MIN(size, strlen(SIGNATURE))) == 0;
-    bool whole = has_signature && size >= strlen(SIGNATURE) && parse_lines(b);
+    bool whole = has_signature && size >= strlen(SIGNATURE) && parse_entries(b);
 
     /* Anything else may be some other file, named by mistake. */
     b->repairable = has_signature || size == BLOCK_SIZE || memory_is_zero(b->file.data, size);
@@ -78,28 +84,50 @@ static int block_load(const char *path, Block *b, Error *error) {
 }
 
 /* The last one counts, as it does for load_env. */
-static const char *block_get(const Block *b, const char *name, const char *suffix) {
+static const char *block_get(const Block *b, const char *name, const char *suffix, const char *unset) {
     _cleanup_free_ char *prefix = xasprintf("%s%s=", name, suffix);
-    const char *value = "";
+    const char *value = unset;
 
-    for (char **line = b->lines; line && *line; line++)
-        if (startswith(*line, prefix))
-            value = *line + strlen(prefix);
+    for (char **entry = b->entries; entry && *entry; entry++)
+        if (startswith(*entry, prefix))
+            value = *entry + strlen(prefix);
     return value;
 }
 
+static void comment_out(char **entry) {
+    Buffer comment = {0};
+
+    buffer_printf(&comment, "#");
+    for (const char *p = *entry; *p; p++)
+        buffer_printf(&comment, "%c%s", *p, *p == '\n' ? "#" : "");
+    free(*entry);
+    *entry = buffer_take(&comment);
+}
+
 static void block_set(Block *b, const char *name, const char *suffix, const char *value) {
-    _cleanup_free_ char *prefix = xasprintf("%s%s=", name, suffix);
-    _cleanup_free_ char *assignment = xasprintf("%s%s", prefix, value);
+    _cleanup_free_ char *hidden = xasprintf("\n%s%s=", name, suffix);
+    _cleanup_free_ char *assignment = xasprintf("%s%s", hidden + 1, value);
     bool found = false;
 
-    for (char **line = b->lines; line && *line; line++)
-        if (startswith(*line, prefix)) {
-            set_string(line, assignment);
+    for (char **entry = b->entries; entry && *entry; entry++) {
+        const char *joined = strstr(*entry, hidden);
+
+        if (startswith(*entry, hidden + 1)) {
+            set_string(entry, assignment);
             found = true;
-        }
+        } else if (**entry != '#' && joined && joined < strchr(*entry, '='))
+            /* load_env does not see it, but save_env would count the tries there. */
+            comment_out(entry);
+    }
     if (!found)
-        strv_add(&b->lines, assignment);
+        strv_add(&b->entries, assignment);
+}
+
+/* Boot scripts have a default. */
+static char *block_order(const BootContext *c, const Block *b) {
+    const char *order = block_get(b, "ORDER", "", NULL);
+
+    return order ? xstrdup(order) : xasprintf("%s %s", c->names[0], c->names[1]);
 }
 
 /* GRUB does not replay ext4's journal, so after a power cut it would still find the file that we replaced.
@@ -122,8 +150,8 @@ static int block_store(const char *path, const Block *b, Error *error) {
     _cleanup_(buffer_done) Buffer out = {0};
 
     buffer_printf(&out, SIGNATURE);
-    for (char **line = b->lines; line && *line; line++)
-        buffer_printf(&out, "%s\n", *line);
+    for (char **entry = b->entries; entry && *entry; entry++)
+        buffer_printf(&out, "%s\n", *entry);
 
     size_t used = MAX(out.size + 1, b->file.size - b->file.size % BLOCK_SIZE);
     size_t padding = ROUND_UP(used, BLOCK_SIZE) - out.size;
@@ -132,7 +160,7 @@ static int block_store(const char *path, const Block *b, Error *error) {
         return error_advise(error, ERROR_GENERIC, "remove variables with grub-editenv", "%s is full", path);
     if (out.size == b->file.size && memcmp(out.data, b->file.data, out.size) == 0)
         return 0;
-    if (write_file_atomic(path, out.data, out.size, 0644, error) < 0)
+    if (replace_file(path, out.data, out.size, error) < 0)
         return -1;
     settle(path);
     return 0;
@@ -144,17 +172,18 @@ static int grub_read(const BootContext *c, BootTable *ret, Error *error) {
     if (block_load(c->path, &b, error) < 0)
         return -1;
 
-    const char *order = block_get(&b, "ORDER", "");
+    _cleanup_free_ char *order = block_order(c, &b);
     ret->first = order_first(c, order);
     for (int slot = 0; slot < N_SLOTS; slot++) {
         const char *name = c->names[slot];
-        bool trial = streq(block_get(&b, name, "_PROVEN"), "0");
-        bool exhausted = strtoul(block_get(&b, name, "_TRY"), NULL, 10) != 0;
-        ret->slots[slot] = (SlotRecord){
-            .enabled = order_has(order, name) && streq(block_get(&b, name, "_OK"), "1"),
+        bool exhausted = strtoul(block_get(&b, name, "_TRY", "0"), NULL, 10) != 0;
+        /* Before we have set the flag, a spent try is all that tells a slot that was not marked good. */
+        bool trial = streq(block_get(&b, name, "_PROVEN", exhausted ? "0" : "1"), "0");
+        ret->slots[slot] = (BootSlot){
+            .enabled = order_has(order, name) && streq(block_get(&b, name, "_OK", "0"), "1"),
             .exhausted = exhausted,
             .trial = trial,
-            .untried = trial && !exhausted && strtoul(block_get(&b, name, "_RETRIES"), NULL, 10) >= c->tries - 1,
+            .untried = trial && !exhausted && strtoul(block_get(&b, name, "_RETRIES", "0"), NULL, 10) >= c->tries - 1,
         };
     }
     return 0;
@@ -162,11 +191,13 @@ static int grub_read(const BootContext *c, BootTable *ret, Error *error) {
 
 static int grub_change(const BootContext *c, const BootChange *change, Error *error) {
     _cleanup_(block_done) Block b = {0};
+    bool damaged = block_load(c->path, &b, error) < 0;
 
-    if (block_load(c->path, &b, error) < 0 && !b.repairable)
+    if (damaged && !b.repairable)
         return -1;
 
-    _cleanup_free_ char *order = order_change(c, block_get(&b, "ORDER", ""), change, false);
+    _cleanup_free_ char *old_order = damaged ? xstrdup(block_get(&b, "ORDER", "", "")) : block_order(c, &b);
+    _cleanup_free_ char *order = order_change(c, old_order, change, false);
     block_set(&b, "ORDER", "", order);
     for (int slot = 0; slot < N_SLOTS; slot++) {
         SlotMark mark = change->marks[slot];

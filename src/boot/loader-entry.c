@@ -1,6 +1,7 @@
 #include "boot/loader-entry.h"
 
 #include <inttypes.h>
+#include <strings.h>
 
 #include "base/fileio.h"
 #include "base/textfile.h"
@@ -38,8 +39,9 @@ char *loader_value(const char *text, const char *key) {
 /* ID[+LEFT[-DONE]].EXTENSION */
 static void parse_name(LoaderEntry *e, const char *name) {
     const char *extension = strrchr(name, '.');
+    bool known = extension && (strcasecmp(extension, ".conf") == 0 || strcasecmp(extension, ".inactive") == 0);
 
-    e->id = extension ? xstrndup(name, (size_t) (extension - name)) : xstrdup(name);
+    e->id = known ? xstrndup(name, (size_t) (extension - name)) : xstrdup(name);
     char *plus = strrchr(e->id, '+'), *end;
     if (!plus || strspn(plus + 1, DIGITS) == 0)
         return;
@@ -53,6 +55,13 @@ static void parse_name(LoaderEntry *e, const char *name) {
     e->counted = true;
     e->left = left;
     e->done = done;
+}
+
+char *loader_entry_id(const char *name) {
+    LoaderEntry e = {0};
+
+    parse_name(&e, name);
+    return e.id;
 }
 
 static void parse_text(LoaderEntry *e) {
@@ -99,11 +108,10 @@ int loader_entry_set_order(LoaderEntry *e, const char *sort_key, uint64_t versio
     _cleanup_free_ char *copy = xstrdup(e->text);
 
     for (char *rest = copy, *line; (line = strsep(&rest, "\n"));)
-        if ((*line || rest) && !value_of(line, "sort-key") && !value_of(line, "machine-id") &&
-            !value_of(line, "version"))
+        if (*line && !value_of(line, "sort-key") && !value_of(line, "machine-id") && !value_of(line, "version"))
             buffer_printf(&text, "%s\n", line);
     buffer_printf(&text, "sort-key %s\nversion %" PRIu64 "\n", sort_key, version);
-    if (write_file_atomic(e->path, text.data, text.size, 0644, error) < 0)
+    if (replace_file(e->path, text.data, text.size, error) < 0)
         return -1;
     set_string(&e->text, buffer_string(&text));
     parse_text(e);

@@ -13,6 +13,8 @@ typedef struct LoaderEntry {
 } LoaderEntry;
 
 int loader_entry_load(const char *folder, const char *name, LoaderEntry *e, Error *error);
+/* The name without its counter and extension, either of which may be missing. The caller frees it. */
+char *loader_entry_id(const char *name);
 void loader_entry_done(LoaderEntry *e);
 /* Negative if systemd-boot lists a before b, as long as both have tries left. */
 int loader_entry_compare(const LoaderEntry *a, const LoaderEntry *b);

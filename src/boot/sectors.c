@@ -8,6 +8,7 @@
 #include <sys/stat.h>
 #include <unistd.h>
 
+#include "base/device-name.h"
 #include "base/fileio.h"
 
 int disk_open(Disk *d, const char *path, bool writable, Error *error) {
@@ -18,6 +19,9 @@ int disk_open(Disk *d, const char *path, bool writable, Error *error) {
         return error_errno(error, ERROR_GENERIC, errno, "cannot open %s", path);
     if (!S_ISBLK(st.st_mode) && !S_ISREG(st.st_mode))
         return error_set(error, ERROR_GENERIC, "%s is neither a block device nor a regular file", path);
+
+    if (device_name_check_unique(path, error) < 0)
+        return -1;
 
     d->path = path;
     d->is_file = S_ISREG(st.st_mode);

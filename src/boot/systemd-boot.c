@@ -98,10 +98,10 @@ static int sdboot_read(const BootContext *c, BootTable *ret, Error *error) {
         if (!e && slot == c->booted)
             return report_missing(c, &m, slot, error);
         if (e && is_live(e))
-            ret->slots[slot] = (SlotRecord){.enabled = true,
-                                            .exhausted = is_exhausted(e),
-                                            .trial = e->counted,
-                                            .untried = e->counted && e->done == 0};
+            ret->slots[slot] = (BootSlot){.enabled = true,
+                                          .exhausted = is_exhausted(e),
+                                          .trial = e->counted,
+                                          .untried = e->counted && e->done == 0};
     }
     ret->first = entries[1] && (!entries[0] || loader_entry_compare(entries[1], entries[0]) < 0);
     return 0;
@@ -219,10 +219,9 @@ static char *read_efi_string(const char *path) {
 }
 
 static int sdboot_started(const BootContext *c) {
-    _cleanup_free_ char *id = read_efi_string(EFI_VARIABLE("LoaderEntrySelected"));
+    _cleanup_free_ char *name = read_efi_string(EFI_VARIABLE("LoaderEntrySelected"));
+    _cleanup_free_ char *id = loader_entry_id(name);
 
-    if (has_extension(id, ".conf"))
-        id[strlen(id) - strlen(".conf")] = 0;
     return slot_of(c, id);
 }
 

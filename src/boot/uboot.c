@@ -98,9 +98,10 @@ static int uboot_read(const BootContext *c, BootTable *ret, Error *error) {
         _cleanup_free_ char *proven = libuboot_get_env(e.context, variable(c, slot, "PROVEN").s);
         /* Boot scripts fill in a missing counter, and count in hexadecimal. */
         unsigned long left = isempty(counter) ? c->tries : strtoul(counter, NULL, 16);
-        bool trial = streq(strempty(proven), "0");
+        /* Before we have set the flag, a spent try is all that tells a slot that was not marked good. */
+        bool trial = isempty(proven) ? left < c->tries : streq(proven, "0");
 
-        ret->slots[slot] = (SlotRecord){
+        ret->slots[slot] = (BootSlot){
             .enabled = order_has(order, c->names[slot]),
             .exhausted = left == 0,
             .trial = trial,

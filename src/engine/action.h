@@ -17,7 +17,7 @@ typedef struct ActionType {
     void (*resume)(Action *action);
     /* Hurries the action to its completion, once nothing of it is left running. */
     void (*terminate)(Action *action);
-    /* The attempt's read-back has caught up, or its ledger has changed. */
+    /* The summary of the slots has changed. */
     void (*changed)(Action *action);
     void (*progress)(const Action *action, Progress *ret);
     void (*done)(Action *action);
@@ -38,7 +38,7 @@ void action_complete(void *action, const Error *error);
 void action_write_progress(const Action *action, Progress *ret);
 
 /* The same for computing verity data and reading back. */
-void action_verify_progress(const Action *action, Progress *ret);
+void action_verify_progress(const Action *action, Progress *ret, uint64_t bytes_read);
 
 extern const ActionType action_plan, action_download, action_heal, action_copy, action_verity, action_verify,
-    action_postinstall, action_switch, action_cleanup;
+    action_postinstall, action_settle, action_switch, action_cleanup;

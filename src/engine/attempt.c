@@ -7,7 +7,7 @@ void attempt_init(Attempt *a) {
     /* More than there are processors, because a worker waits for its own writes. */
     a->n_workers = a->config->workers > 0 ? (unsigned) a->config->workers : MIN(cpu_count() + 2, WORKERS_AUTO_MAX);
     a->workers = pool_new(a->event, a->n_workers);
-    /* The read-back's hash is serial, so whatever holds it up makes the update longer. */
+    /* The payload's hashes are serial, so whatever holds them up makes the update longer. */
     pool_set_background(a->workers);
     a->status_usec = now_usec();
 }
@@ -16,7 +16,6 @@ void attempt_free(Attempt *a) {
     for (size_t i = 0; i < PAYLOADS_MAX; i++)
         cache_entry_unref(a->offers[i]);
     checkpointer_free(a->checkpointer);
-    readback_free(a->readback);
     pool_free(a->workers);
     plan_free(a->plan);
     free(a);
@@ -37,7 +36,9 @@ void attempt_set_status(Attempt *a, Status status) {
     a->status_usec = now;
 }
 
-Metrics attempt_take_usage(Attempt *a) {
+static Metrics take_usage(void *userdata) {
+    Attempt *a = userdata;
+
     attempt_set_status(a, a->status);
 
     Metrics usage = a->usage;
@@ -46,7 +47,5 @@ Metrics attempt_take_usage(Attempt *a) {
 }
 
 void attempt_begin(Attempt *a) {
-    a->begun = true;
-    a->checkpointer = checkpointer_new(a);
-    a->readback = readback_new(a->event, a->plan, &a->gate, a->config->memory_budget / 4, a->on_change, a->userdata);
+    a->checkpointer = checkpointer_new(a->event, a->slots, a->plan, take_usage, a);
 }

@@ -5,15 +5,14 @@
 #include <systemd/sd-bus.h>
 
 #include "engine/checkpointer.h"
-#include "engine/ledger.h"
 #include "engine/meter.h"
-#include "engine/readback.h"
 #include "share/sharing.h"
+#include "slots/slots.h"
 
 typedef struct Attempt {
     sd_event *event;
     const Config *config;
-    Ledger *ledger;
+    Slots *slots;
     Sharing *sharing; /* or NULL */
     sd_bus *bus;      /* or NULL */
 
@@ -21,36 +20,28 @@ typedef struct Attempt {
     Gate gate;
     Pool *workers;
     unsigned n_workers;
-    Readback *readback;
-    Checkpointer *checkpointer;
+    Checkpointer *checkpointer; /* set once the record is about this attempt */
     CacheEntry *offers[PAYLOADS_MAX];
-
-    /* Called when the read-back has caught up or the ledger has changed. */
-    Callback on_change;
-    void *userdata;
 
     _Atomic uint64_t bytes_written;
     uint64_t bytes_to_write;
     uint64_t heal_received, heal_size;
     const char *partition;
 
-    Metrics usage; /* not yet in the ledger */
+    Metrics usage; /* not yet in the state */
     Status status;
     uint64_t status_usec;
-    bool begun;   /* the record is about this attempt */
+    bool ran_postinstall;
     bool discard; /* the slot is not what the checkpoint says */
-
 } Attempt;
 
 /* Sets up the rest of an attempt whose first members and plan are filled in. */
 void attempt_init(Attempt *a);
-/* No action may be running, and the read-back must be idle. */
+/* No action may be running. */
 void attempt_free(Attempt *a);
 
 /* Counts the time so far for the status that it was in. */
 void attempt_set_status(Attempt *a, Status status);
-/* Returns the usage since the last call. */
-Metrics attempt_take_usage(Attempt *a);
 
 /* Once the plan has its targets and the record is about it. */
 void attempt_begin(Attempt *a);

@@ -4,23 +4,19 @@
 #include <malloc.h>
 
 #include "base/log.h"
-#include "engine/record.h"
+#include "engine/transactions.h"
 
 #define TICK_USEC (250 * USEC_PER_MSEC)
 
 static const ActionType *const *actions_for(PlanKind kind) {
-    static const ActionType *const install[] = {&action_plan,        &action_download, &action_heal,
-                                                &action_copy,        &action_verity,   &action_verify,
-                                                &action_postinstall, &action_switch,   NULL};
-    static const ActionType *const activate[] = {&action_plan, &action_verify, &action_postinstall, &action_switch,
-                                                 NULL};
-    static const ActionType *const postinstall[] = {&action_plan, &action_verify, &action_postinstall, NULL};
+    static const ActionType *const install[] = {
+        &action_plan,   &action_download,    &action_heal,   &action_copy,   &action_verity,
+        &action_verify, &action_postinstall, &action_settle, &action_switch, NULL};
+    static const ActionType *const reopen[] = {&action_plan,   &action_verify, &action_postinstall,
+                                               &action_settle, &action_switch, NULL};
     static const ActionType *const cleanup[] = {&action_cleanup, NULL};
 
-    return kind == PLAN_INSTALL       ? install
-           : kind == PLAN_ACTIVATE    ? activate
-           : kind == PLAN_POSTINSTALL ? postinstall
-                                      : cleanup;
+    return kind == PLAN_INSTALL ? install : kind == PLAN_CLEANUP ? cleanup : reopen;
 }
 
 static bool is_accepted(const Attempter *a) {
@@ -28,7 +24,7 @@ static bool is_accepted(const Attempter *a) {
 }
 
 Progress attempter_progress(const Attempter *a) {
-    bool need_reboot = a->ledger->summary.result == RESULT_NEED_REBOOT;
+    bool need_reboot = a->slots->summary.result == RESULT_NEED_REBOOT;
 
     if (is_accepted(a))
         return a->meter.shown;
@@ -84,16 +80,16 @@ static void attempter_on_step(void *userdata) {
     attempter_on_tick(a);
 }
 
-static int attempter_end(Ledger *l, void *userdata, _unused_ Error *error) {
+static int attempter_end(Slots *s, void *userdata, _unused_ Error *error) {
     const Attempter *a = userdata;
     const Attempt *attempt = a->attempt;
 
     plan_close_devices(attempt->plan);
-    if (attempt->begun)
-        metrics_add_all(&l->state, &attempt->usage);
+    if (attempt->checkpointer)
+        metrics_add_all(&s->state, &attempt->usage);
     if (attempt->discard)
-        record_discard(l, attempt->plan);
-    record_end(l, attempt->plan, a->result.code != ERROR_NONE ? &a->result : NULL);
+        transaction_discard(s, attempt->plan);
+    transaction_end(s, attempt->plan, a->result.code != ERROR_NONE ? &a->result : NULL);
     return 0;
 }
 
@@ -106,33 +102,22 @@ static void attempter_on_ended(void *userdata, _unused_ const Error *error) {
     malloc_trim(0);
     a->stage = STAGE_IDLE;
     set_error(a, (int) code, strempty(sentence));
-    strlcpy(a->saved_error, a->ledger->summary.error_message, sizeof(a->saved_error));
+    strlcpy(a->saved_error, a->slots->summary.error_message, sizeof(a->saved_error));
     notify(a, true);
     a->observer.completed(a->observer.userdata, code);
 }
 
-static void attempter_on_change(void *userdata) {
+static void attempter_on_slots(void *userdata) {
     Attempter *a = userdata;
-
-    if (a->stage == STAGE_RUNNING)
-        processor_notify(&a->processor);
-    if (a->stage == STAGE_DRAINING && readback_is_idle(a->attempt->readback)) {
-        a->stage = STAGE_ENDING;
-        attempt_set_status(a->attempt, STATUS_IDLE);
-        ledger_submit(a->ledger, attempter_end, attempter_on_ended, a);
-    }
-}
-
-static void attempter_on_ledger(void *userdata) {
-    Attempter *a = userdata;
-    const Summary *s = &a->ledger->summary;
+    const Summary *s = &a->slots->summary;
 
     /* A reboot or another process has ended an update. */
     if (!is_accepted(a) && !streq(a->saved_error, s->error_message)) {
         strlcpy(a->saved_error, s->error_message, sizeof(a->saved_error));
         set_error(a, s->error_code, s->error_message);
     }
-    attempter_on_change(a);
+    if (a->stage == STAGE_RUNNING)
+        processor_notify(&a->processor);
     /* Checkpoints come too often to be announced each; the next tick does it. */
     if (!timer_is_armed(&a->ticker))
         notify(a, false);
@@ -157,12 +142,13 @@ static void attempter_on_finished(void *userdata, const Error *error) {
         notify(a, true);
     timer_stop(&a->ticker);
     gate_cancel(&a->attempt->gate);
-    a->stage = STAGE_DRAINING;
-    attempter_on_change(a);
+    a->stage = STAGE_ENDING;
+    attempt_set_status(a->attempt, STATUS_IDLE);
+    slots_submit(a->slots, attempter_end, attempter_on_ended, a);
 }
 
-static int attempter_admit(Ledger *l, void *userdata, Error *error) {
-    return record_admit(l, ((Attempter *) userdata)->attempt->plan, error);
+static int attempter_admit(Slots *s, void *userdata, Error *error) {
+    return transaction_admit(s, ((Attempter *) userdata)->attempt->plan, error);
 }
 
 static void attempter_on_admitted(void *userdata, const Error *error) {
@@ -197,19 +183,13 @@ void attempter_start(Attempter *a, Plan *plan, JobDone accepted, void *userdata)
     }
 
     a->attempt = NEW(Attempt, 1);
-    *a->attempt = (Attempt){.event = a->event,
-                            .config = a->config,
-                            .ledger = a->ledger,
-                            .sharing = a->sharing,
-                            .bus = a->bus,
-                            .plan = plan,
-                            .on_change = attempter_on_change,
-                            .userdata = a};
+    *a->attempt = (Attempt){
+        .event = a->event, .config = a->config, .slots = a->slots, .sharing = a->sharing, .bus = a->bus, .plan = plan};
     attempt_init(a->attempt);
     a->stage = STAGE_ADMITTING;
     a->accepted = accepted;
     a->accepted_userdata = userdata;
-    ledger_submit(a->ledger, attempter_admit, attempter_on_admitted, a);
+    slots_submit(a->slots, attempter_admit, attempter_on_admitted, a);
 }
 
 static int check_running(const Attempter *a, Error *error) {
@@ -251,7 +231,7 @@ void attempter_stop(Attempter *a) {
 }
 
 bool attempter_is_idle(const Attempter *a) {
-    return a->stage == STAGE_IDLE && pool_is_idle(a->ledger->lane);
+    return a->stage == STAGE_IDLE && pool_is_idle(a->slots->lane);
 }
 
 /* Blobs and buffers of a few MiB come and go all the time. Keeping them in one heap spares the page faults of
@@ -271,15 +251,15 @@ Attempter *attempter_new(sd_event *event, const Config *config, const AttempterO
     a->event = event;
     a->config = config;
     a->observer = *observer;
-    a->ledger = ledger_new(event, config, attempter_on_ledger, a);
+    a->slots = slots_new(event, config, attempter_on_slots, a);
     timer_init(&a->ticker, event, attempter_on_tick, a);
-    ledger_submit(a->ledger, NULL, NULL, NULL);
+    slots_submit(a->slots, NULL, NULL, NULL);
     return a;
 }
 
 void attempter_free(Attempter *a) {
     if (!a)
         return;
-    ledger_free(a->ledger);
+    slots_free(a->slots);
     free(a);
 }

@@ -16,7 +16,7 @@ typedef struct Attempter {
     sd_event *event;
     const Config *config;
     AttempterObserver observer;
-    Ledger *ledger;
+    Slots *slots;
     Sharing *sharing; /* or NULL; the program's to set */
     sd_bus *bus;      /* likewise */
 
@@ -24,7 +24,6 @@ typedef struct Attempter {
         STAGE_IDLE,
         STAGE_ADMITTING,
         STAGE_RUNNING,
-        STAGE_DRAINING,
         STAGE_ENDING
     } stage;
     Attempt *attempt;
@@ -40,7 +39,7 @@ typedef struct Attempter {
 
     int error_code;
     char error_message[SENTENCE_SIZE];
-    char saved_error[SENTENCE_SIZE]; /* the ledger's, as last seen */
+    char saved_error[SENTENCE_SIZE]; /* the summary's, as last seen */
 } Attempter;
 
 /* The state is known once the attempter has become idle for the first time. */

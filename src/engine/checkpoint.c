@@ -2,16 +2,19 @@
 
 #include <inttypes.h>
 
-#include "engine/slots.h"
-
 static char *payload_group(const Payload *p) {
-    return xasprintf(PROGRESS ".%s", DIGEST_HEX(p->id));
+    return xasprintf(GROUP_PROGRESS ".%s", DIGEST_HEX(p->id));
 }
 
 static char *target_group(const Plan *plan, const Target *t) {
     Digest owner = t->payload ? t->payload->id : plan->build;
 
-    return xasprintf(PROGRESS ".%s.%s", DIGEST_HEX(owner), t->config->name);
+    return xasprintf(GROUP_PROGRESS ".%s.%s", DIGEST_HEX(owner), t->config->name);
+}
+
+/* By the images, since an update may be activated with other metadata that makes the same ones. */
+static char *altered_group(const Plan *plan) {
+    return xasprintf(GROUP_PROGRESS ".%s.altered", DIGEST_HEX(plan->build));
 }
 
 static void store_hash(State *s, const char *group, const char *name, const Sha256 *hash) {
@@ -37,7 +40,20 @@ static void store_payload(const Payload *p, State *s) {
     state_set_number(s, group, "heal_next", p->heal_next);
 }
 
+void checkpoint_store_altered(const Plan *plan, State *s) {
+    _cleanup_free_ char *group = altered_group(plan);
+
+    for (const Target *t = plan->targets; t < plan->targets + plan->n_targets; t++)
+        state_set(s, group, t->config->name, t->is_altered ? DIGEST_HEX(t->altered) : NULL);
+}
+
+void checkpoint_replace(State *s, const State *progress) {
+    state_remove_group(s, GROUP_PROGRESS);
+    state_merge(s, progress);
+}
+
 void checkpoint_store(const Plan *plan, State *s) {
+    checkpoint_store_altered(plan, s);
     for (size_t i = 0; i < plan->n_payloads; i++)
         store_payload(plan->payloads[i], s);
     for (size_t i = 0; i < plan->n_targets; i++) {
@@ -47,7 +63,7 @@ void checkpoint_store(const Plan *plan, State *s) {
         if (t->verity_next > 0)
             state_set_number(s, group, "verity_next", t->verity_next);
         if (!t->payload) {
-            state_set_number(s, group, "copied", t->written);
+            state_set_number(s, group, "copied", t->copied);
             store_hash(s, group, "copy_hash", &t->copy_hash);
         }
     }
@@ -87,16 +103,24 @@ static void restore_payload(Payload *p, const State *s) {
 }
 
 void checkpoint_restore(Plan *plan, const State *s) {
-    for (size_t i = 0; i < plan->n_payloads; i++)
-        restore_payload(plan->payloads[i], s);
+    _cleanup_free_ char *altered = altered_group(plan);
+
+    plan->was_complete = true;
+    for (size_t i = 0; i < plan->n_payloads; i++) {
+        Payload *p = plan->payloads[i];
+
+        restore_payload(p, s);
+        plan->was_complete &= payload_cursor_offset(p) == payload_data_start(p) + manifest_data_size(p->manifest);
+    }
     for (size_t i = 0; i < plan->n_targets; i++) {
         Target *t = &plan->targets[i];
         _cleanup_free_ char *group = target_group(plan, t);
         uint64_t copied = state_get_number(s, group, "copied");
 
+        t->is_altered = parse_hex(state_get(s, altered, t->config->name), t->altered.bytes, sizeof(Digest));
         if (t->payload && t->payload->cursor.next > 0)
             t->verity_next = (size_t) MIN(state_get_number(s, group, "verity_next"), target_verity_steps(t));
         if (!t->payload && copied <= t->image.size && sha256_import(&t->copy_hash, state_get(s, group, "copy_hash")))
-            t->written = copied;
+            t->copied = copied;
     }
 }

@@ -1,16 +1,17 @@
 #include "engine/checkpointer.h"
 
-#include "engine/attempt.h"
 #include "engine/checkpoint.h"
-#include "engine/record.h"
 
 /* A checkpoint moves from being synced, to waiting, to being saved. A newer one replaces one that waits. */
 struct Checkpointer {
-    Attempt *attempt;
+    Slots *slots;
+    const Plan *plan;
+    TakeUsage take_usage;
+    void *usage_userdata;
+
     Pool *lane;
     bool wanted, is_saving;
     State syncing, waiting, saving;
-    uint64_t *settled; /* of each target, when the running sync began */
     Metrics usage;
     Error error;
     JobDone done;
@@ -26,7 +27,7 @@ static void move_state(State *to, State *from) {
 }
 
 static int sync_run(void *userdata, Error *error) {
-    const Plan *plan = ((Checkpointer *) userdata)->attempt->plan;
+    const Plan *plan = ((Checkpointer *) userdata)->plan;
 
     for (size_t i = 0; i < plan->n_targets; i++)
         if (device_sync(plan->targets[i].device, error) < 0)
@@ -39,20 +40,17 @@ static void sync_on_done(void *userdata, const Error *error) {
 
     if (error && c->error.code == ERROR_NONE)
         c->error = *error;
-    if (c->error.code == ERROR_NONE) {
-        for (size_t i = 0; i < c->attempt->plan->n_targets; i++)
-            readback_allow(c->attempt->readback, i, c->settled[i]);
+    if (c->error.code == ERROR_NONE)
         move_state(&c->waiting, &c->syncing);
-    }
     state_done(&c->syncing);
     advance(c);
 }
 
-static int save_run(Ledger *l, void *userdata, _unused_ Error *error) {
+static int save_run(Slots *s, void *userdata, _unused_ Error *error) {
     const Checkpointer *c = userdata;
 
-    metrics_add_all(&l->state, &c->usage);
-    record_checkpoint(l, &c->saving);
+    metrics_add_all(&s->state, &c->usage);
+    checkpoint_replace(&s->state, &c->saving);
     return 0;
 }
 
@@ -64,31 +62,26 @@ static void save_on_done(void *userdata, _unused_ const Error *error) {
 }
 
 static void advance(Checkpointer *c) {
-    Attempt *a = c->attempt;
-
     if (c->wanted && pool_is_idle(c->lane)) {
         c->wanted = false;
-        checkpoint_store(a->plan, &c->syncing);
-        for (size_t i = 0; i < a->plan->n_targets; i++)
-            c->settled[i] = target_settled(&a->plan->targets[i]);
+        checkpoint_store(c->plan, &c->syncing);
         pool_submit(c->lane, sync_run, sync_on_done, c);
     }
     if (c->waiting.n_entries > 0 && !c->is_saving) {
         c->is_saving = true;
-        c->usage = attempt_take_usage(a);
+        c->usage = c->take_usage(c->usage_userdata);
         move_state(&c->saving, &c->waiting);
-        ledger_submit_light(a->ledger, save_run, save_on_done, c);
+        slots_submit_light(c->slots, save_run, save_on_done, c);
     }
     if (pool_is_idle(c->lane) && !c->is_saving && c->done)
         TAKE_PTR(c->done)(c->userdata, checkpointer_error(c));
 }
 
-Checkpointer *checkpointer_new(Attempt *attempt) {
+Checkpointer *checkpointer_new(sd_event *event, Slots *slots, const Plan *plan, TakeUsage take_usage, void *userdata) {
     Checkpointer *c = NEW(Checkpointer, 1);
 
-    c->attempt = attempt;
-    c->lane = pool_new(attempt->event, 1);
-    c->settled = NEW(uint64_t, attempt->plan->n_targets);
+    *c = (Checkpointer){
+        .slots = slots, .plan = plan, .take_usage = take_usage, .usage_userdata = userdata, .lane = pool_new(event, 1)};
     return c;
 }
 
@@ -97,7 +90,6 @@ void checkpointer_free(Checkpointer *c) {
         return;
     pool_free(c->lane);
     state_done(&c->saving);
-    free(c->settled);
     free(c);
 }
 

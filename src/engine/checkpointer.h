@@ -1,14 +1,17 @@
 #pragma once
 
-/* Takes checkpoints: syncs the targets, lets the read-back follow, and then saves how far the plan had come when
- * the sync began. Requests that come meanwhile are served together by the next round. */
+/* Takes checkpoints: syncs the targets, and then saves how far the plan had come when the sync began. Requests that
+ * come meanwhile are served together by the next round. */
 
-#include "base/pool.h"
+#include "engine/plan.h"
+#include "slots/slots.h"
 
 typedef struct Checkpointer Checkpointer;
-struct Attempt;
 
-Checkpointer *checkpointer_new(struct Attempt *attempt);
+/* Returns what has been used since the last call, to be saved along with the checkpoint. */
+typedef Metrics (*TakeUsage)(void *userdata);
+
+Checkpointer *checkpointer_new(sd_event *event, Slots *slots, const Plan *plan, TakeUsage take_usage, void *userdata);
 /* Every action that writes waits for a last checkpoint, so nothing is running by now. */
 void checkpointer_free(Checkpointer *c);
 

@@ -2,18 +2,18 @@
 
 #include "base/log.h"
 #include "engine/preflight.h"
-#include "engine/record.h"
+#include "engine/transactions.h"
 
 typedef struct Sighting {
     char *origin, *fingerprint;
 } Sighting;
 
-static int sighting_run(Ledger *l, void *userdata, _unused_ Error *error) {
-    _cleanup_free_ Sighting *s = userdata;
+static int sighting_run(Slots *s, void *userdata, _unused_ Error *error) {
+    _cleanup_free_ Sighting *seen = userdata;
 
-    record_certificate(l, s->origin, s->fingerprint);
-    free(s->origin);
-    free(s->fingerprint);
+    transaction_note_certificate(s, seen->origin, seen->fingerprint);
+    free(seen->origin);
+    free(seen->fingerprint);
     return 0;
 }
 
@@ -21,7 +21,7 @@ static void intake_on_certificate(void *userdata, const char *origin, const char
     Attempt *a = userdata;
     Sighting sighting = {xstrdup(origin), xstrdup(fingerprint)};
 
-    ledger_submit_light(a->ledger, sighting_run, NULL, xmemdup(&sighting, sizeof(sighting)));
+    slots_submit_light(a->slots, sighting_run, NULL, xmemdup(&sighting, sizeof(sighting)));
 }
 
 static int intake_check(void *userdata, Error *error) {

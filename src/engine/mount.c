@@ -10,7 +10,7 @@
 
 #include "base/fileio.h"
 #include "base/log.h"
-#include "engine/ledger.h"
+#include "slots/directory.h"
 
 #define LOOP_TRIES 64
 
@@ -70,7 +70,8 @@ int mount_prepare(Mount *m, const Config *config, const Target *t, int slot, Err
     const char *path = t->config->path[slot];
     struct stat st;
 
-    *m = (Mount){.folder = ledger_path(config, "postinstall"), .filesystem = t->partition->filesystem, .loop_fd = -1};
+    *m =
+        (Mount){.folder = directory_path(config, "postinstall"), .filesystem = t->partition->filesystem, .loop_fd = -1};
     if (mkdir(m->folder, 0755) < 0 && errno != EEXIST)
         set_string(&m->folder, "/mnt");
     m->program = xasprintf("%s/%s", m->folder, partition_postinstall_path(t->partition));

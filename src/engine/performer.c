@@ -25,7 +25,6 @@ typedef struct Task {
 
 struct Performer {
     PerformerSpec spec;
-    uint64_t *lowest; /* for each step, the lowest offset that it or a later step writes in its target */
 
     _Atomic(const Operation *) zeros;
     Pool *checker;
@@ -241,14 +240,6 @@ static bool dispatch(Performer *p) {
     return true;
 }
 
-/* Tells the step's target how much of it no later step will write. */
-static void note_written(const Performer *p, size_t index) {
-    const Step *step = &p->spec.steps[index];
-    bool last = index + 1 == p->spec.n_steps || step[1].target != step->target;
-
-    step->target->written = last ? step->target->image.size : p->lowest[index + 1];
-}
-
 static void performer_on_checkpoint(void *userdata) {
     Performer *p = userdata;
 
@@ -270,8 +261,6 @@ static bool retire(Performer *p) {
         cursor->hashes = t->hashes;
     if (cursor && t->damaged)
         extents_append(&cursor->damaged, t->index, 1);
-    if (cursor)
-        note_written(p, t->index);
     p->spec.attempt->partition = step->target->config->name;
 
     p->unsaved_received += step->operation->data_size;
@@ -309,26 +298,11 @@ static void pump(Performer *p) {
     checkpointer_request(p->spec.attempt->checkpointer, performer_on_closed, p);
 }
 
-static void find_lowest_offsets(Performer *p) {
-    uint64_t lowest = UINT64_MAX;
-
-    p->lowest = NEW(uint64_t, p->spec.n_steps);
-    for (size_t i = p->spec.n_steps; i-- > 0;) {
-        const Step *step = &p->spec.steps[i];
-
-        if (i + 1 < p->spec.n_steps && step[1].target != step->target)
-            lowest = UINT64_MAX;
-        for (size_t j = 0; j < step->operation->target.n; j++)
-            lowest = MIN(lowest, step->operation->target.items[j].start * p->spec.payload->manifest->block_size);
-        p->lowest[i] = lowest;
-    }
-}
-
 Performer *performer_new(const PerformerSpec *spec) {
     Performer *p = NEW(Performer, 1);
     Attempt *a = spec->attempt;
 
-    /* A quarter of the budget is the read-back's, and the rest is slack for the heap. */
+    /* The rest of the budget is slack for the heap. */
     *p = (Performer){
         .spec = *spec,
         .checker = pool_new(a->event, 1),
@@ -342,12 +316,8 @@ Performer *performer_new(const PerformerSpec *spec) {
     timer_init(&p->checkpoint, a->event, performer_on_checkpoint, p);
     if (p->admitted < spec->n_steps)
         a->partition = spec->steps[p->admitted].target->config->name;
-    if (spec->cursor) {
+    if (spec->cursor)
         p->hashes = spec->cursor->hashes;
-        find_lowest_offsets(p);
-        for (size_t i = 0; i < p->admitted; i++)
-            note_written(p, i);
-    }
     pump(p);
     return p;
 }
@@ -365,6 +335,5 @@ void performer_free(Performer *p) {
         release_data(t);
     }
     pool_free(p->checker);
-    free(p->lowest);
     free(p);
 }

@@ -117,16 +117,18 @@ size_t target_verity_steps(const Target *t) {
     return t->payload ? verity_step_count(t->partition, t->payload->manifest->block_size) : 0;
 }
 
-uint64_t target_settled(const Target *t) {
-    uint64_t settled = MIN(t->written, t->image.size);
+Digest target_expected_hash(const Target *t) {
+    return t->payload ? t->image.hash : sha256_result(&t->copy_hash);
+}
 
-    if (t->payload && t->payload->cursor.damaged.n > 0 && !t->payload->healed)
-        return 0;
-    if (t->payload && t->verity_next < target_verity_steps(t)) {
-        const Extent pending[] = {t->partition->verity.tree, t->partition->verity.fec};
-        for (size_t i = 0; i < ELEMENTSOF(pending); i++)
-            if (pending[i].count > 0)
-                settled = MIN(settled, pending[i].start * t->payload->manifest->block_size);
-    }
-    return settled;
+bool target_runs_postinstall(const Plan *plan, const Target *t) {
+    return plan->run_postinstall && !plan->postinstall_done && t->partition && t->partition->postinstall &&
+           (!plan->only_partition || streq(plan->only_partition, t->config->name));
+}
+
+bool plan_runs_postinstall(const Plan *plan) {
+    for (size_t i = 0; i < plan->n_targets; i++)
+        if (target_runs_postinstall(plan, &plan->targets[i]))
+            return true;
+    return false;
 }

@@ -4,9 +4,9 @@
 
 #include "base/config.h"
 #include "base/device.h"
-#include "engine/state.h"
 #include "fetch/fetcher.h"
 #include "payload/probe.h"
+#include "slots/state.h"
 
 #define PAYLOADS_MAX 64
 
@@ -53,9 +53,11 @@ typedef struct Target {
     Device *source, *device;
     bool distrust_source;
 
-    uint64_t written; /* no operation or copy is left to write below this offset */
     size_t verity_next;
+    uint64_t copied;
     Sha256 copy_hash;
+    bool is_altered; /* by postinstall, to this hash */
+    Digest altered;
 } Target;
 
 typedef struct Plan {
@@ -72,6 +74,7 @@ typedef struct Plan {
     Digest build; /* of the new images, and so the same for a delta and its full payload */
     const char *version;
     int64_t timestamp;
+    bool was_complete; /* an earlier attempt had applied all the data */
     bool postinstall_done;
 } Plan;
 
@@ -95,5 +98,8 @@ uint64_t payload_end(const Payload *p);
 
 Target *plan_find_target(const Plan *p, const char *name);
 size_t target_verity_steps(const Target *t);
-/* Nothing will be written below this offset any more. */
-uint64_t target_settled(const Target *t);
+/* For a copy, only once it is made. */
+Digest target_expected_hash(const Target *t);
+/* Whether this attempt is to run the target's postinstall step; and any at all. */
+bool target_runs_postinstall(const Plan *plan, const Target *t);
+bool plan_runs_postinstall(const Plan *plan);

@@ -4,9 +4,11 @@
 #include <stdio.h>
 #include <time.h>
 
+#include "base/device-name.h"
 #include "base/log.h"
+#include "payload/apply.h"
 
-#define HASH_CHUNK (256 * KIB)
+#define SOURCE_SAMPLE (32 * MIB)
 
 static int authenticate(const Config *config, Plan *plan, Payload *p, Error *error) {
     const Metadata *m = &p->probe.metadata;
@@ -137,6 +139,9 @@ int preflight_targets(const Config *config, Plan *plan, Error *error) {
 
 int preflight_distinct(const Config *config, Error *error) {
     for (size_t i = 0; i < N_SLOTS * config->n_partitions; i++)
+        if (device_name_check_unique(config->partitions[i / N_SLOTS].path[i % N_SLOTS], error) < 0)
+            return -1;
+    for (size_t i = 0; i < N_SLOTS * config->n_partitions; i++)
         for (size_t j = 0; j < i; j++) {
             const char *a = config->partitions[j / N_SLOTS].path[j % N_SLOTS],
                        *b = config->partitions[i / N_SLOTS].path[i % N_SLOTS];
@@ -148,26 +153,47 @@ int preflight_distinct(const Config *config, Error *error) {
 }
 
 int preflight_check_old_image(const Target *t, Gate *gate, Error *error) {
-    _cleanup_free_ uint8_t *chunk = xmalloc_aligned(HASH_CHUNK);
     const Image *old = &t->partition->old_image;
-    Sha256 hash;
+    Digest digest;
 
-    sha256_init(&hash);
-    for (uint64_t at = 0; at < old->size; at += HASH_CHUNK) {
-        size_t n = (size_t) MIN(old->size - at, HASH_CHUNK);
-        if (gate_pass(gate, error) < 0)
-            return -1;
-        if (!t->source || device_read_uncached(t->source, at, chunk, n, error) < 0)
-            return error_set(error, ERROR_SOURCE,
-                             "the running slot's %s is unreadable, or smaller than the image this delta was made from",
-                             t->config->name);
-        sha256_update(&hash, n, chunk);
-    }
-
-    Digest digest = sha256_result(&hash);
+    if (!t->source || device_hash(t->source, old->size, gate, &digest, error) < 0)
+        return gate_pass(gate, error) < 0
+                   ? -1
+                   : error_set(
+                         error, ERROR_SOURCE,
+                         "the running slot's %s is unreadable, or smaller than the image this delta was made from",
+                         t->config->name);
     if (old->present && !digest_equal(&digest, &old->hash))
         return error_set(error, ERROR_SOURCE, "the running slot's %s is not the image this delta was made from",
                          t->config->name);
+    return 0;
+}
+
+static bool reads_first_block(const Operation *op) {
+    for (size_t i = 0; i < op->source.n; i++)
+        if (op->source.items[i].start == 0)
+            return true;
+    return false;
+}
+
+/* Checks the operations that read the superblock, and others spread evenly, up to about budget bytes. */
+static int check_source_sample(const Target *t, uint64_t budget, Gate *gate, Error *error) {
+    const ApplyContext context = {.block_size = t->payload->manifest->block_size, .source = t->source, .gate = gate};
+    const Operation *ops = t->partition->operations, *end = ops + t->partition->n_operations;
+    double total = 0, credit = 0;
+
+    for (const Operation *op = ops; op < end; op++)
+        total += (double) extents_blocks(&op->source) * context.block_size;
+    for (const Operation *op = ops; op < end; op++) {
+        double size = (double) extents_blocks(&op->source) * context.block_size;
+
+        if (size > 0 && (credit >= 0 || total <= (double) budget || reads_first_block(op))) {
+            if (operation_check_source(&context, op, error) < 0)
+                return -1;
+            credit -= size;
+        }
+        credit += size * (double) budget / MAX(total, 1);
+    }
     return 0;
 }
 
@@ -182,25 +208,30 @@ static int open_source(const Plan *plan, Target *t, Gate *gate, Error *error) {
         t->image.size = r == 0 ? t->source->size : 0;
         return r;
     }
+    if (plan->kind != PLAN_INSTALL && plan->kind != PLAN_QUERY)
+        return 0;
 
     for (size_t i = 0; i < t->partition->n_operations; i++) {
         const Operation *op = &t->partition->operations[i];
         needed = MAX(needed, extents_end(&op->source) * t->payload->manifest->block_size);
         unhashed |= op->source.n > 0 && !op->has_source_hash;
     }
+    /* Without source hashes, only the whole image can tell whether the delta applies. */
     if (t->payload->headers.fallback_url) {
-        /* Without source hashes, only the whole image can tell whether the delta applies. */
         t->distrust_source = unhashed && preflight_check_old_image(t, gate, error) < 0;
         return gate_pass(gate, error);
     }
-    if (r == 0 && t->source->size < needed)
+    if (r < 0)
+        return -1;
+    if (t->source->size < needed)
         return error_set(error, ERROR_SOURCE, "%s has %" PRIu64 " bytes, but the delta reads %" PRIu64, t->source->path,
                          t->source->size, needed);
-    return r;
+    /* A delta for another system must not cost the previous version. */
+    return unhashed ? preflight_check_old_image(t, gate, error)
+                    : check_source_sample(t, plan->kind == PLAN_QUERY ? UINT64_MAX : SOURCE_SAMPLE, gate, error);
 }
 
 static int open_target(const Plan *plan, Target *t, Error *error) {
-
     if (device_open(t->config->path[plan->target_slot], plan->kind == PLAN_INSTALL ? DEVICE_WRITE : DEVICE_READ,
                     &t->device, error) < 0)
         return -1;

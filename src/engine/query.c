@@ -5,7 +5,6 @@
 
 #include "engine/preflight.h"
 #include "fetch/url.h"
-#include "payload/apply.h"
 
 static int read_manifest(const Config *config, Plan *plan, Error *error) {
     Payload *p = plan->payloads[0];
@@ -23,27 +22,8 @@ static int read_manifest(const Config *config, Plan *plan, Error *error) {
     return preflight_targets(config, plan, error);
 }
 
-static int check_sources(const Target *t, Gate *gate, Error *error) {
-    const ApplyContext context = {.block_size = t->payload->manifest->block_size, .source = t->source, .gate = gate};
-
-    for (size_t i = 0; i < t->partition->n_operations; i++) {
-        const Operation *op = &t->partition->operations[i];
-
-        if (op->source.n > 0 && !op->has_source_hash)
-            return preflight_check_old_image(t, gate, error);
-        if (operation_check_source(&context, op, error) < 0)
-            return error_prefix(error, "partition %s", t->config->name);
-    }
-    return 0;
-}
-
 int query_applicable(const Config *config, Plan *plan, Gate *gate, Error *error) {
-    if (read_manifest(config, plan, error) < 0 || preflight_devices(config, plan, gate, error) < 0)
-        return -1;
-    for (size_t i = 0; i < plan->n_targets; i++)
-        if (plan->targets[i].payload && check_sources(&plan->targets[i], gate, error) < 0)
-            return -1;
-    return 0;
+    return read_manifest(config, plan, error) < 0 ? -1 : preflight_devices(config, plan, gate, error);
 }
 
 int query_space(const Config *config, Plan *plan, uint64_t *ret, Error *error) {

@@ -2,8 +2,6 @@
 
 #include <gnutls/crypto.h>
 
-#include "base/pool.h"
-
 #define N_CHUNKS 6
 /* Keeps reads aligned for direct I/O. */
 #define STEP (64 * KIB)
@@ -11,7 +9,7 @@
 
 typedef struct Stream {
     const Target *target;
-    uint64_t allowed, issued, hashed;
+    uint64_t issued, hashed;
     /* The hashing lane's. GnuTLS hashes a tenth faster than nettle, and this state is never saved. */
     gnutls_hash_hd_t hash;
     Digest digest;
@@ -26,8 +24,7 @@ typedef struct Chunk {
     bool read; /* and waiting for its turn to be hashed */
 } Chunk;
 
-/* A ring of chunks. They are read side by side, since each read queues behind the update's writes, and hashed
- * in order on a lane. */
+/* A ring of chunks. They are read side by side, and hashed in order on a lane. */
 struct Readback {
     Gate *gate;
     Pool *reader, *hasher;
@@ -37,7 +34,7 @@ struct Readback {
     size_t next_to_read, next_to_hash;
     const Target *current;
     Error error;
-    Callback on_idle;
+    JobDone done;
     void *userdata;
 };
 
@@ -77,8 +74,6 @@ static void chunk_on_done(void *userdata, const Error *error) {
         r->error = *error;
     c->stream = NULL;
     pump(r);
-    if (readback_is_idle(r))
-        r->on_idle(r->userdata);
 }
 
 static void chunk_on_read(void *userdata, const Error *error) {
@@ -95,11 +90,11 @@ static void chunk_on_read(void *userdata, const Error *error) {
     }
 }
 
-static void pump(Readback *r) {
+static void issue_reads(Readback *r) {
     Stream *s = r->streams, *end = s + r->n_streams;
 
     for (Chunk *c; !(c = &r->chunks[r->next_to_read])->stream && r->error.code == ERROR_NONE;) {
-        while (s < end && s->issued >= s->allowed)
+        while (s < end && s->issued >= s->target->image.size)
             s++;
         if (s == end)
             return;
@@ -108,15 +103,24 @@ static void pump(Readback *r) {
             c->data = xmalloc_aligned(r->chunk_size);
         c->stream = s;
         c->offset = s->issued;
-        c->size = (size_t) MIN(s->allowed - s->issued, r->chunk_size);
+        c->size = (size_t) MIN(s->target->image.size - s->issued, r->chunk_size);
         s->issued += c->size;
         r->current = s->target;
         pool_submit(r->reader, chunk_read, chunk_on_read, c);
     }
 }
 
-Readback *readback_new(sd_event *event, const Plan *plan, Gate *gate, uint64_t memory, Callback on_idle,
-                       void *userdata) {
+static void pump(Readback *r) {
+    issue_reads(r);
+    if (pool_is_idle(r->reader) && pool_is_idle(r->hasher))
+        r->done(r->userdata, r->error.code != ERROR_NONE ? &r->error : NULL);
+}
+
+static void readback_on_start(void *userdata, _unused_ const Error *error) {
+    pump(userdata);
+}
+
+Readback *readback_new(sd_event *event, const Plan *plan, Gate *gate, uint64_t memory, JobDone done, void *userdata) {
     Readback *r = NEW(Readback, 1);
 
     *r = (Readback){
@@ -126,7 +130,7 @@ Readback *readback_new(sd_event *event, const Plan *plan, Gate *gate, uint64_t m
         .streams = NEW(Stream, plan->n_targets),
         .n_streams = plan->n_targets,
         .chunk_size = (size_t) (MAX(MIN(memory / N_CHUNKS, CHUNK_MAX) / STEP, 1) * STEP),
-        .on_idle = on_idle,
+        .done = done,
         .userdata = userdata,
     };
     for (size_t i = 0; i < r->n_streams; i++) {
@@ -135,6 +139,7 @@ Readback *readback_new(sd_event *event, const Plan *plan, Gate *gate, uint64_t m
     }
     for (size_t i = 0; i < N_CHUNKS; i++)
         r->chunks[i].readback = r;
+    pool_submit(r->hasher, NULL, readback_on_start, r);
     return r;
 }
 
@@ -152,28 +157,11 @@ void readback_free(Readback *r) {
     free(r);
 }
 
-bool readback_is_idle(const Readback *r) {
-    return !r || (pool_is_idle(r->reader) && pool_is_idle(r->hasher));
-}
-
-void readback_allow(Readback *r, size_t target, uint64_t bytes) {
-    Stream *s = &r->streams[target];
-
-    if (bytes < s->target->image.size)
-        bytes -= bytes % STEP;
-    s->allowed = MAX(s->allowed, bytes);
-    pump(r);
-}
-
-void readback_restart(Readback *r, size_t target) {
-    r->streams[target].allowed = r->streams[target].issued = 0;
-}
-
 uint64_t readback_bytes_done(const Readback *r) {
     uint64_t done = 0;
 
     for (size_t i = 0; i < r->n_streams; i++)
-        done += MIN(r->streams[i].hashed, r->streams[i].issued);
+        done += r->streams[i].hashed;
     return done;
 }
 
@@ -181,13 +169,6 @@ const Target *readback_current(const Readback *r) {
     return r->current;
 }
 
-const Error *readback_error(const Readback *r) {
-    return r->error.code != ERROR_NONE ? &r->error : NULL;
-}
-
-bool readback_matches(const Readback *r, size_t target, const Digest *expected) {
-    const Stream *s = &r->streams[target];
-
-    return !readback_error(r) && s->issued == s->target->image.size && s->hashed == s->issued &&
-           digest_equal(&s->digest, expected);
+Digest readback_digest(const Readback *r, size_t target) {
+    return r->streams[target].digest;
 }

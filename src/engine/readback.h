@@ -1,29 +1,21 @@
 #pragma once
 
-/* Hashes the targets as the medium has them. It follows the writes, over what is settled and synced, because one
- * partition's hash is a serial job that would otherwise begin only after the last write. */
+/* Hashes the targets as the medium has them. It begins only after the last write to any of them, because a failing
+ * card can damage early blocks, or another partition's, while it writes later ones. */
 
 #include "base/gate.h"
+#include "base/pool.h"
 #include "engine/plan.h"
 
 typedef struct Readback Readback;
 
-/* on_idle is called whenever it has caught up or failed. */
-Readback *readback_new(sd_event *event, const Plan *plan, Gate *gate, uint64_t memory, Callback on_idle,
-                       void *userdata);
-/* It must be idle; cancel the gate to make it so. */
+/* The targets must be synced. done is called once, from the loop, when nothing is left running. */
+Readback *readback_new(sd_event *event, const Plan *plan, Gate *gate, uint64_t memory, JobDone done, void *userdata);
+/* Only after done. */
 void readback_free(Readback *r);
-bool readback_is_idle(const Readback *r);
-
-/* The target's first bytes are final and synced. */
-void readback_allow(Readback *r, size_t target, uint64_t bytes);
-/* Forgets what was read of a target that will be written again. */
-void readback_restart(Readback *r, size_t target);
 
 uint64_t readback_bytes_done(const Readback *r);
 /* The target being read, or NULL. */
 const Target *readback_current(const Readback *r);
-/* The first failure, or NULL. */
-const Error *readback_error(const Readback *r);
-/* While idle: true if the whole image was read and has this hash. */
-bool readback_matches(const Readback *r, size_t target, const Digest *expected);
+/* After done has reported success. */
+Digest readback_digest(const Readback *r, size_t target);

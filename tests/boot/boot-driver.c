@@ -7,18 +7,32 @@
 #include "base/text.h"
 #include "boot/boot.h"
 
+/* The kinds of change that the slots' machine makes, without its refusals. */
 static int perform(const Config *config, const char *verb, int slot, Error *error) {
+    BootChange change = {.first = SLOT_NONE};
+    BootState s;
+
+    if ((streq(verb, "mark-good") && boot_repair(config, error) < 0) || boot_read(config, &s, error) < 0)
+        return -1;
+    if (s.booted == SLOT_NONE) {
+        *error = s.doubt;
+        return -1;
+    }
+
+    SlotMark good = s.opaque && s.slots[0] != SLOT_BAD && s.slots[1] != SLOT_BAD ? MARK_KEEP : MARK_GOOD;
     if (streq(verb, "mark-good"))
-        return boot_mark_good(config, error);
-    if (streq(verb, "give-up"))
-        return boot_give_up(config, error);
-    if (streq(verb, "mark-bad") && slot != SLOT_NONE)
-        return boot_mark_bad(config, slot, error);
-    if (streq(verb, "activate") && slot != SLOT_NONE)
-        return boot_activate(config, slot, error);
-    if (streq(verb, "prefer") && slot != SLOT_NONE)
-        return boot_prefer(config, slot, error);
-    usage_error("unknown verb or slot");
+        change.marks[s.booted] = MARK_GOOD;
+    else if (streq(verb, "mark-bad") && slot != SLOT_NONE) {
+        change.marks[change.first = !slot] = good;
+        change.marks[slot] = MARK_BAD;
+    } else if (streq(verb, "activate") && slot != SLOT_NONE) {
+        change.marks[change.first = slot] = MARK_TRIAL;
+        change.marks[!slot] = good;
+    } else if (streq(verb, "prefer") && slot != SLOT_NONE)
+        change.marks[change.first = slot] = MARK_GOOD;
+    else
+        usage_error("unknown verb or slot");
+    return boot_change(config, &change, error);
 }
 
 static void print_state(const BootState *s, char *const *warnings) {

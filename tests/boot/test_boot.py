@@ -42,7 +42,6 @@ def test_slot_that_is_never_marked_good_falls_back(boot):
     assert [boot.reboot() for _ in range(boot.loader.tries + 1)] == ["B"] * boot.loader.tries + ["A"]
     assert boot.brief() == boot.brief("mark-good") == ("A", "good", "bad")
     assert boot()["untried"] == ""
-    assert "holds no bootable system" in boot.refuses("prefer", "B")
 
 
 def test_slot_can_be_marked_good_on_its_last_try(boot):
@@ -70,12 +69,10 @@ def test_prefer_undoes_a_switch_and_goes_back(boot):
 
 
 def test_giving_up(boot):
-    assert "B holds no bootable system" in boot.refuses("give-up")
     install(boot)
     boot.reboot()
-    assert boot.brief("give-up") == ("A", "good", "bad")
+    assert boot.brief("mark-bad", "B") == ("A", "good", "bad")
     assert boot.loader.candidates() == {"A"}
-    assert boot.brief("mark-good") == ("A", "good", "good")
     assert boot.reboot() == "A"
 
 
@@ -83,12 +80,9 @@ def test_running_slot_with_its_tries_spent_stays_bootable(boot):
     install(boot)
     for _ in range(boot.loader.tries):
         boot.reboot()
+    boot("mark-good")
     assert boot.brief("mark-bad", "A") == ("B", "bad", "good")
     assert boot.loader.peek() == "B"
-
-
-def test_running_slot_is_never_marked_bad(boot):
-    assert "is running" in boot.refuses("mark-bad", "A")
 
 
 def test_marking_good_again_writes_nothing(boot):
@@ -102,7 +96,6 @@ def test_booted_overrides_detection(boot):
     install(boot)
     boot.booted = "B"
     assert boot()["booted"] == "B"
-    assert "is running" in boot.refuses("mark-bad", "B")
 
 
 def test_any_sequence_agrees_with_the_bootloader(boot):
@@ -119,10 +112,9 @@ def test_any_sequence_agrees_with_the_bootloader(boot):
         elif verb == "activate":
             state, expected, complete = boot(verb, other), other, {"A", "B"}
         elif other not in complete:
-            boot.refuses(verb, other)
             continue
         else:
-            state, expected = boot(verb, other), other
+            state, expected = boot("mark-bad", running) if verb == "give-up" else boot(verb, other), other
             complete -= {running} if verb == "give-up" else set()
         assert state["active"] == boot.loader.peek() == expected
         assert boot.loader.candidates() == complete

@@ -105,13 +105,14 @@ def test_program_knows(tmp_path):
     assert machine.start("quiet") == "B"
 
 
-def test_efi_variables(tmp_path):
+@pytest.mark.parametrize("entry", ["slot-b.conf", "slot-b+3.conf", "slot-b+2-1.conf", "slot-b"])
+def test_efi_variables(tmp_path, entry):
     machine = Machine(tmp_path, SystemdBoot)
     variables = tmp_path / "firmware/efi/efivars"
     variables.mkdir(parents=True)
     for name in "LoaderEntrySelected", "LoaderEntryDefault":
         (variables / f"{name}-4a67b082-0a4c-41cf-b6c7-440b29bb8c4f").write_bytes(
-            b"\6\0\0\0" + "slot-b.conf\0".encode("utf-16-le"))
+            b"\6\0\0\0" + f"{entry}\0".encode("utf-16-le"))
     machine.cover("/sys/firmware", tmp_path / "firmware")
     assert machine.start("quiet") == "B"
     assert "LoaderEntryDefault pins" in machine.boot.warnings()

@@ -114,10 +114,10 @@ def test_full_grubenv_grows(make):
 
 
 @needs_root
-@pytest.mark.parametrize("kind", [Grub, SystemdBoot, File])
-def test_full_boot_partition(tmp_path, mount, kind):
+def test_grubenv_that_must_grow_on_a_full_boot_partition(tmp_path, mount):
     partition = mount("-t", "tmpfs", "-o", "size=64k", "tmpfs", tmp_path / "boot")
-    boot = Driver(kind(partition / "loader"))
+    boot = Driver(Grub(partition / "loader"))
+    boot.loader.path.write_bytes((boot.loader.path.read_bytes().rstrip(b"#") + b"filler=").ljust(4094, b"x") + b"\n#")
     argv, before = boot.argv("activate", "B"), boot.snapshot()
     run("dd", "if=/dev/zero", f"of={partition}/filler", check=False)
     assert "No space left on device" in run(*argv, check=False).stderr
@@ -218,6 +218,16 @@ def test_systemd_boot_entry_and_kernel_must_exist(make):
     assert "B has no boot entry" in boot.refuses("activate", "B")
 
 
+def test_systemd_boot_syncs_a_kernel_before_an_entry_points_to_it(make):
+    boot = make(SystemdBoot)
+    boot.skip_leak_check()
+    recorder = Recorder(boot.loader.folder)
+    run("sh", "-c", f"echo new >{boot.loader.path}/linux-b", env=recorder.environment())
+    run(*boot.argv("activate", "B"), env=recorder.environment())
+    outcomes = {(boot.loader.peek(), (boot.loader.path / "linux-b").read_text()) for _ in recorder.finish().crashes(60)}
+    assert {kernel for slot, kernel in outcomes if slot == "B"} == {"new\n"}
+
+
 def test_systemd_boot_takes_the_entry_that_postinstall_wrote(make):
     boot = make(SystemdBoot)
     entries = boot.loader.entries
@@ -239,7 +249,7 @@ def program(boot, prologue):
     ("echo no such board >&2; exit 4", "exited with status 4: no such board"),
     ("echo C; exit", "answered 'C', not A or B"),
     ("[ $1 != get-state ] || exec echo fine", "answered 'fine', not good or bad"),
-    ("[ $1 != set-primary ] || exit 0", "did not keep a change"),
+    ("[ $1 != get-state ] || exec echo bad", "get-state A' answers bad"),
     ("kill -USR1 $$", "killed by signal 10"),
     ("kill -PIPE $$", "killed by signal 13"),
 ])

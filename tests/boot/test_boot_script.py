@@ -1,28 +1,7 @@
 """The sample grub.cfg, run by GRUB's own interpreter. tests/vm/ does the same for U-Boot's script."""
-import re
-
 import pytest
 from support.boot_driver import Driver
-from support.bootloaders import Grub
-from support.common import SOURCE, run
-
-
-class ScriptedGrub(Grub):
-    unloadable = ""
-
-    def boot(self):
-        """Runs the sample on a boot partition, with an echo in place of the kernel."""
-        stub = f'function boot_slot {{\nif [ "$1" != "{self.unloadable}" ]; then echo "started=$1"; reboot; fi\n}}'
-        script, count = re.subn(r"^function boot_slot \{.*?^\}", stub, (SOURCE / "docs/examples/grub.cfg").read_text(),
-                                flags=re.MULTILINE | re.DOTALL)
-        assert count == 1
-        (self.folder / "grub.cfg").write_text(script)
-        image, devices = self.folder.with_suffix(".img"), self.folder.with_suffix(".map")
-        run("mkfs.ext2", "-qF", "-d", self.folder, image, "256k")
-        devices.write_text(f"(hd0) {image}\n")
-        output = run("grub-emu", "--device-map", devices, "--root", "hd0", "--directory", "/", input="").stdout
-        run("debugfs", "-R", f"dump grubenv {self.path}", image)
-        return re.search(r"started=(\w)", output)[1]
+from support.bootloaders import ScriptedGrub
 
 
 @pytest.fixture
@@ -63,3 +42,16 @@ def test_lost_grubenv_still_boots(boot):
     boot.loader.path.write_bytes(b"")
     assert boot.reboot() == "A"
     assert boot.brief("mark-good") == ("A", "good", "bad")
+
+
+@pytest.mark.parametrize("junk", ["junk", "", "two\nlines", "junk\n# a comment", "# a comment\\"])
+@pytest.mark.parametrize("before", ["ORDER=", "B_OK=", "B_TRY=", "###"])
+def test_a_line_that_is_no_assignment_is_read_as_grub_reads_it(boot, junk, before):
+    boot.skip_leak_check()
+    boot("activate", "B")
+    boot("prefer", "B")
+    block = boot.loader.path.read_text().replace(f"\n{before}", f"\n{junk}\n{before}", 1)
+    boot.loader.path.write_text(block[:1024])
+    assert boot()["active"] == boot.loader.boot() == ("A" if before in ("ORDER=", "B_OK=") else "B")
+    boot("activate", "B")
+    assert "".join(boot.reboot() for _ in range(4)) == "BBBA"

@@ -11,7 +11,7 @@ static void test_state_survives_a_round_trip_and_notices_any_damage(_unused_ voi
     state_set(&written, "update", "version", "1=2\nupdate.phase=successful");
     state_set(&written, "updates", "other", "kept");
     state_set_number(&written, "update", "size", UINT64_MAX);
-    state_format(&written, &file);
+    state_format(&written, 256, &file);
     for (size_t i = 0; i < file.size; i++) {
         assert_int_equal(state_parse(file.data, i, &read, &error), -1);
         file.data[i] ^= 1;

@@ -23,7 +23,7 @@ def test_a_delta_that_fits_needs_no_fallback(device, server, urls):
 def test_only_the_ranges_that_cover_the_damage_are_fetched(device, server, urls):
     device.partition("root", len(NEW), flipped(flipped(OLD, 5), 2 * MIB))
     result = device.sideload(urls[0])
-    assert result.code == 20 and "partition root" in result.stderr.lower() and "blocks 0-15" in result.stderr
+    assert result.code == 20 and "partition root" in result.stderr.lower() and "blocks (0-15)" in result.stderr
     assert device.sideload(*urls, *DELTA.properties(), "AUTHORIZATION=Bearer x").code == 0
     device.assert_installed(FULL)
     assert server.sent("/full") == len(FULL.metadata) + 2 * CHUNK

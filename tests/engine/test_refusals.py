@@ -60,6 +60,9 @@ def xz_with_dictionary(size):
 
 
 BEFORE_ANY_WRITE = {
+    "source": (20, "(16-31)", lambda: Payload(delta("root", p.flipped(OLD, 70000), p.flipped(IMAGE, 70000)))),
+    "source-without-hashes": (20, "root",
+                              lambda: Payload(delta("root", p.flipped(OLD, -9), IMAGE, hashed=False), minor=2)),
     "magic": (21, "CrAU", lambda: good().flip(0)),
     "empty": (21, "empty", lambda: b""),
     "html": (21, "HTML page", lambda: b"\n<!DOCTYPE html><html>Please log in</html>"),
@@ -116,9 +119,6 @@ AFTER_WRITING = {
     "too-little-output": (28, "fewer", lambda: with_op(data=bytes(BLOCK))),
     "xz-dictionary": (28, "limit", lambda: with_op(type=p.REPLACE_XZ, data=xz_with_dictionary(96 * MIB))),
     "zstd-window": (28, "limit", lambda: with_op(type=p.REPLACE_ZSTD, data=zstd_with_window(27))),
-    "source": (20, "blocks 16-31", lambda: Payload(delta("root", p.flipped(OLD, 70000), p.flipped(IMAGE, 70000)))),
-    "source-without-hashes": (20, "root",
-                              lambda: Payload(delta("root", p.flipped(OLD, -9), IMAGE, hashed=False), minor=2)),
     "file-hash": (10, "FILE_HASH", lambda: given(good(), FILE_HASH=WRONG_HASH)),
     "file-hash-before-signature": (10, "FILE_HASH", lambda: given(good(final_keys=[]), FILE_HASH=WRONG_HASH)),
     "no-payload-signature": (17, "no payload signature", lambda: good(final_keys=[])),

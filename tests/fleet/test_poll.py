@@ -27,8 +27,9 @@ def polling(device, server):
 def test_if_newer_reads_only_the_metadata(device, server, settings, words):
     device.set("Engine", **settings).fit(FULL)
     device.start()
+    before = (device.state / "state").stat().st_mtime_ns
     assert words in device.ctl("apply", "--if-newer", server.publish(FULL)).stdout
-    assert server.sent() == len(FULL.metadata) and not (device.state / "state").exists()
+    assert server.sent() == len(FULL.metadata) and (device.state / "state").stat().st_mtime_ns == before
     device.assert_untouched()
 
 

@@ -87,6 +87,10 @@ static void expect_kept(int r, const Error *error) {
 }
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
+    static const BootChange changes[] = {{{MARK_GOOD, MARK_KEEP}, SLOT_NONE},
+                                         {{MARK_GOOD, MARK_TRIAL}, 1},
+                                         {{MARK_GOOD, MARK_KEEP}, 0},
+                                         {{MARK_GOOD, MARK_BAD}, 0}};
     _cleanup_(config_freep) Config *config = NULL;
     _cleanup_(strv_freep) char **warnings = NULL;
     char folder[] = "/dev/shm/fuzz-boot-XXXXXX";
@@ -102,10 +106,9 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
         abort();
 
     boot_check(config, &warnings);
-    expect_kept(boot_mark_good(config, &error), &error);
-    expect_kept(boot_activate(config, 1, &error), &error);
-    expect_kept(boot_prefer(config, 0, &error), &error);
-    expect_kept(boot_mark_bad(config, 1, &error), &error);
+    expect_kept(boot_repair(config, &error), &error);
+    for (size_t i = 0; i < ELEMENTSOF(changes); i++)
+        expect_kept(boot_change(config, &changes[i], &error), &error);
     remove_folder(folder);
     return 0;
 }

@@ -4,9 +4,9 @@
 #include "base/config.h"
 #include "base/sha256.h"
 #include "base/textfile.h"
-#include "engine/state.h"
 #include "fuzz.h"
 #include "payload/headers.h"
+#include "slots/state.h"
 
 static void try_headers(const uint8_t *data, size_t size) {
     _cleanup_(strv_freep) char **lines = NULL;

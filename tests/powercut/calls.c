@@ -8,6 +8,7 @@
 #include <dlfcn.h>
 #include <errno.h>
 #include <fcntl.h>
+#include <fnmatch.h>
 #include <stdarg.h>
 #include <stdatomic.h>
 #include <stdio.h>
@@ -288,6 +289,9 @@ static int sync_file(int fd, int (*next)(int), bool everything) {
             return -1;
         beginning = journal_add(journal, &file, (Event){.kind = EVENT_SYNC_BEGIN});
     }
+    /* A slow medium, which gives other threads the time to write more. */
+    if (!everything && fnmatch(strempty(getenv("POWERCUT_SLOW_SYNC")), file.path, 0) == 0)
+        usleep(100 * USEC_PER_MSEC);
     if (next(fd) < 0)
         return -1;
 

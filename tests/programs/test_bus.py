@@ -108,7 +108,7 @@ def test_verify_and_allocate(device):
 
     device.slots["root"][0].write_bytes(flipped(old, 70000))
     assert client.call("VerifyPayloadApplicable", "s", metadata) is False
-    assert "partition root: source blocks 16-31" in device.ctl("verify", metadata, check=False).stderr.lower()
+    assert "among 16 source blocks (16-31)" in device.ctl("verify", metadata, check=False).stderr.lower()
     assert not client.bodies("StatusUpdate")
 
 

@@ -72,7 +72,9 @@ def test_rollback(device, installed):
         if undo:
             client.call("ResetStatus")
             assert (client["LastResult"], client["ActiveSlot"]) == ("successful", "B")
-    assert device.reboot()["LastResult"] == "rolled-back" and "requested" in client["LastResultReason"]
+    assert device.reboot()["LastResult"] == "on-trial"
+    client.call("MarkBootSuccessful")
+    assert client["LastResult"] == "rolled-back" and "requested" in client["LastResultReason"]
 
     assert device.apply(V3, "SWITCH_SLOT_ON_REBOOT=0") == 52
     with pytest.raises(BusError, match="RollbackNotPossible"):
@@ -131,7 +133,8 @@ def test_each_back_end_commits_and_rolls_back(device, name):
 def test_a_state_that_cannot_be_saved_still_knows_what_was_rolled_back(device, installed):
     device.reboot(Booted="A", Active="A", B="bad")
     device.stop()
-    (device.state / "state.new").mkdir()
+    (device.state / "state.spare").unlink()
+    (device.state / "state.spare").mkdir()
     assert [device.sideload(source).code for source in (b"junk", V2, V2)] == [21, 62, 62]
 
 

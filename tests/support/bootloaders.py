@@ -14,7 +14,7 @@ import re
 import struct
 import zlib
 
-from .common import KIB, MIB, run
+from .common import KIB, MIB, SOURCE, run
 
 SLOTS = ("A", "B")
 
@@ -117,6 +117,24 @@ class Grub(Bootloader):
 
     def foreign(self):
         return self.get()["vendor"], self.get()["B_TRY "]
+
+
+class ScriptedGrub(Grub):
+    unloadable = ""
+
+    def boot(self):
+        """Runs the sample on a boot partition, with an echo in place of the kernel."""
+        stub = f'function boot_slot {{\nif [ "$1" != "{self.unloadable}" ]; then echo "started=$1"; reboot; fi\n}}'
+        script, count = re.subn(r"^function boot_slot \{.*?^\}", stub, (SOURCE / "docs/examples/grub.cfg").read_text(),
+                                flags=re.MULTILINE | re.DOTALL)
+        assert count == 1
+        (self.folder / "grub.cfg").write_text(script)
+        image, devices = self.folder.with_suffix(".img"), self.folder.with_suffix(".map")
+        run("mkfs.ext2", "-qF", "-d", self.folder, image, "256k")
+        devices.write_text(f"(hd0) {image}\n")
+        output = run("grub-emu", "--device-map", devices, "--root", "hd0", "--directory", "/", input="").stdout
+        run("debugfs", "-R", f"dump grubenv {self.path}", image)
+        return re.search(r"started=(\w)", output)[1]
 
 
 class UBoot(Bootloader):

@@ -13,6 +13,7 @@ A kill keeps the page cache, and so hides a missing sync. This does not.
     recording.find("rename", "*/grubenv")            # the points just after those operations
     recording.opened_for_writing                     # resolved paths, also outside the folders
     Recorder(folder, fail=Failure("sync", 3, errno.EIO, "*/slot_b"))    # see also recording.failed
+    Recorder(folder, slow_sync="*/slot_b")           # each sync of it takes a tenth of a second
 
 What a crash may do:
 - A write, hole punch or truncation is durable once an fsync or fdatasync of its file has returned that began after
@@ -254,9 +255,9 @@ class Interpreter:
 
 
 class Recorder:
-    def __init__(self, *folders, ignore=(), fail=None):
+    def __init__(self, *folders, ignore=(), fail=None, slow_sync=""):
         self._tree = Tree([os.path.realpath(folder) for folder in folders], ignore)
-        self._fail = fail
+        self._fail, self._slow_sync = fail, slow_sync
         self._log = tempfile.NamedTemporaryFile(prefix="powercut-", buffering=0)
         self._log.write(COUNTER.pack(0))
 
@@ -267,6 +268,7 @@ class Recorder:
         assert library.exists(), f"{library} was not built"
         return {**base, "LD_PRELOAD": str(library), "POWERCUT_LOG": self._log.name,
                 "POWERCUT_FOLDERS": "\n".join(self._tree.roots), "POWERCUT_FAIL": str(self._fail or ""),
+                "POWERCUT_SLOW_SYNC": self._slow_sync,
                 "ASAN_OPTIONS": base.get("ASAN_OPTIONS", "") + ":verify_asan_link_order=0"}
 
     def finish(self):

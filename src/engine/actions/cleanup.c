@@ -2,12 +2,18 @@
 #include "engine/action.h"
 
 static void cleanup_check(Action *action) {
-    const Summary *s = &action->attempt->ledger->summary;
-    bool given_up = s->result == RESULT_NEED_REBOOT && s->boot.slots[s->boot.active] == SLOT_GOOD;
+    const Summary *s = &action->attempt->slots->summary;
+    bool given_up = s->leaving;
     Error error;
 
     if (s->result == RESULT_ON_TRIAL)
         return;
+    if (s->result == RESULT_WRONG_VERSION) {
+        error_advise(&error, ERROR_GENERIC, "see 'update-enginectl status'",
+                     "the last update came up as another version");
+        action_complete(action, &error);
+        return;
+    }
     error_set(&error, ERROR_ROLLED_BACK, "the last update %s rolled back", given_up ? "is about to be" : "was");
     action_complete(action, s->result == RESULT_ROLLED_BACK || given_up ? &error : NULL);
 }

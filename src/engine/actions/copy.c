@@ -1,4 +1,5 @@
 /* Copies the partitions that a partial update leaves out from the running slot, and hashes what it writes. */
+#include "base/log.h"
 #include "engine/action.h"
 
 #define CHUNK_SIZE (1 * MIB)
@@ -45,10 +46,10 @@ static void copy_next(void *userdata, const Error *error) {
         error = &c->error;
     for (size_t i = 0; !error && i < a->plan->n_targets; i++) {
         Target *t = &a->plan->targets[i];
-        if (t->payload || t->written == t->image.size)
+        if (t->payload || t->copied == t->image.size)
             continue;
         c->target = t;
-        c->offset = t->written;
+        c->offset = t->copied;
         c->hash = t->copy_hash;
         a->partition = t->config->name;
         pool_submit(a->workers, copy_run, copy_on_copied, c);
@@ -62,13 +63,35 @@ static void copy_on_copied(void *userdata, const Error *error) {
 
     if (error)
         c->error = *error;
-    c->target->written = c->offset;
+    c->target->copied = c->offset;
     c->target->copy_hash = c->hash;
     checkpointer_request(c->action.attempt->checkpointer, copy_next, c);
 }
 
+/* A copy that was begun earlier goes on only if the source still has those bytes. */
+static int copy_check_sources(void *userdata, Error *error) {
+    Attempt *a = ((Action *) userdata)->attempt;
+
+    for (Target *t = a->plan->targets; t < a->plan->targets + a->plan->n_targets; t++) {
+        Digest then = sha256_result(&t->copy_hash), now;
+
+        if (t->payload || t->copied == 0)
+            continue;
+        if (device_hash(t->source, t->copied, &a->gate, &now, error) < 0)
+            return error_wrap(error, ERROR_COPY, "copying partition %s", t->config->name);
+        if (digest_equal(&then, &now))
+            continue;
+        log_info("Copying partition %s afresh, because it has changed since the last attempt.", t->config->name);
+        a->bytes_written -= t->copied;
+        t->copied = 0;
+        t->is_altered = false;
+        sha256_init(&t->copy_hash);
+    }
+    return 0;
+}
+
 static void copy_start(Action *action) {
-    copy_next(action, NULL);
+    pool_submit(action->attempt->workers, copy_check_sources, copy_next, action);
 }
 
 const ActionType action_copy = {

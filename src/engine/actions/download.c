@@ -212,9 +212,8 @@ static void count_work(Attempt *a) {
         Target *t = &a->plan->targets[i];
         if (!t->payload) {
             a->bytes_to_write += t->image.size;
-            a->bytes_written += t->written;
-        } else if (t->partition->n_operations == 0)
-            t->written = t->image.size;
+            a->bytes_written += t->copied;
+        }
     }
 }
 

@@ -118,11 +118,8 @@ static void heal_on_selected(void *userdata, const Error *error) {
     if (!digest_equal(&h->delta->heal_id, &h->full->id) || h->delta->heal_next > h->n_steps)
         h->delta->heal_next = 0;
     h->delta->heal_id = h->full->id;
-    for (size_t i = 0; i < h->n_steps; i++) {
-        size += i >= h->delta->heal_next ? h->steps[i].operation->data_size : 0;
-        /* Blocks that were read back already may be written again. */
-        readback_restart(a->readback, (size_t) (h->steps[i].target - a->plan->targets));
-    }
+    for (size_t i = h->delta->heal_next; i < h->n_steps; i++)
+        size += h->steps[i].operation->data_size;
     a->heal_size += size;
     log_info("Rebuilding the damaged blocks from %s of the full payload.", format_size(size).s);
 

@@ -2,7 +2,7 @@
 #include "engine/action.h"
 #include "engine/intake.h"
 #include "engine/preflight.h"
-#include "engine/record.h"
+#include "engine/transactions.h"
 
 typedef struct PlanAction {
     Action action;
@@ -10,10 +10,10 @@ typedef struct PlanAction {
     size_t next;
 } PlanAction;
 
-static int plan_begin(Ledger *l, void *userdata, Error *error) {
+static int plan_begin(Slots *s, void *userdata, Error *error) {
     const Action *action = userdata;
 
-    return record_begin(l, action->attempt->plan, error);
+    return transaction_begin(s, action->attempt->plan, error);
 }
 
 static void plan_on_begun(void *userdata, const Error *error) {
@@ -28,7 +28,7 @@ static int plan_check(void *userdata, Error *error) {
     Attempt *a = ((Action *) userdata)->attempt;
     Plan *plan = a->plan;
 
-    if (preflight_targets(a->config, plan, error) < 0 || preflight_devices(a->config, plan, &a->gate, error) < 0)
+    if (preflight_devices(a->config, plan, &a->gate, error) < 0)
         return -1;
 
     const Target *only = plan->only_partition ? plan_find_target(plan, plan->only_partition) : NULL;
@@ -44,7 +44,23 @@ static void plan_on_checked(void *userdata, const Error *error) {
     if (error || action->terminated)
         action_complete(action, error);
     else
-        ledger_submit(action->attempt->ledger, plan_begin, plan_on_begun, action);
+        slots_submit(action->attempt->slots, plan_begin, plan_on_begun, action);
+}
+
+/* Before any device is opened, so that a poll that finds nothing new costs nothing. */
+static int plan_ask(Slots *s, void *userdata, Error *error) {
+    const Attempt *a = ((Action *) userdata)->attempt;
+
+    return preflight_targets(a->config, a->plan, error) < 0 ? -1 : transaction_ask(s, a->plan, error);
+}
+
+static void plan_on_asked(void *userdata, const Error *error) {
+    Action *action = userdata;
+
+    if (error || action->terminated)
+        action_complete(action, error);
+    else
+        pool_submit(action->attempt->workers, plan_check, plan_on_checked, action);
 }
 
 static void plan_on_payload(void *userdata, const Error *error) {
@@ -58,11 +74,10 @@ static void plan_on_payload(void *userdata, const Error *error) {
     } else if (error || p->action.terminated)
         action_complete(p, error);
     else if (p->next < a->plan->n_payloads) {
-
         intake_start(&p->intake, a, a->plan->payloads[p->next++], plan_on_payload, p);
         intake_suspend(&p->intake, p->action.suspended);
     } else
-        pool_submit(a->workers, plan_check, plan_on_checked, p);
+        slots_submit(a->slots, plan_ask, plan_on_asked, p);
 }
 
 static void plan_start(Action *action) {

@@ -30,11 +30,6 @@ typedef struct PostinstallAction {
 
 static void postinstall_next(void *userdata, const Error *error);
 
-static bool has_step(const Plan *plan, const Target *t) {
-    return t->partition && t->partition->postinstall &&
-           (!plan->only_partition || streq(plan->only_partition, t->config->name));
-}
-
 /* A larger partition is taken to have more to do. */
 static uint64_t weight_of(const Target *t) {
     return MAX(t->image.size, 1);
@@ -209,6 +204,7 @@ static void step_on_prepared(void *userdata, const Error *error) {
         end_step(p);
         return;
     }
+    a->ran_postinstall = true;
     log_info("Running the postinstall program of %s.", p->target->config->name);
     p->time_left = a->config->postinstall_timeout;
     p->resumed_usec = now_usec();
@@ -222,7 +218,7 @@ static void postinstall_next(void *userdata, const Error *failure) {
         action_complete(p, failure ? failure : &error_cancelled);
         return;
     }
-    while (p->next < a->plan->n_targets && !has_step(a->plan, &a->plan->targets[p->next]))
+    while (p->next < a->plan->n_targets && !target_runs_postinstall(a->plan, &a->plan->targets[p->next]))
         p->next++;
     if (p->next == a->plan->n_targets) {
         a->plan->postinstall_done = true;
@@ -248,7 +244,7 @@ static void postinstall_start(Action *action) {
         return;
     }
     for (size_t i = 0; i < plan->n_targets; i++)
-        p->weight_total += has_step(plan, &plan->targets[i]) ? weight_of(&plan->targets[i]) : 0;
+        p->weight_total += target_runs_postinstall(plan, &plan->targets[i]) ? weight_of(&plan->targets[i]) : 0;
     timer_init(&p->timeout, action->attempt->event, postinstall_on_timeout, p);
     postinstall_next(p, NULL);
 }

@@ -4,7 +4,7 @@
 #include "base/fileio.h"
 #include "base/log.h"
 #include "engine/action.h"
-#include "engine/record.h"
+#include "engine/transactions.h"
 
 #define INHIBIT_TIMEOUT_USEC (1 * USEC_PER_SEC)
 
@@ -15,8 +15,8 @@ typedef struct SwitchAction {
     bool submitted;
 } SwitchAction;
 
-static int switch_run(Ledger *l, void *userdata, Error *error) {
-    return record_finish(l, ((Action *) userdata)->attempt->plan, error);
+static int switch_run(Slots *s, void *userdata, Error *error) {
+    return transaction_finish(s, ((Action *) userdata)->attempt->plan, error);
 }
 
 /* Once submitted, the switch goes through: it is too short to suspend and too late to cancel. */
@@ -26,7 +26,7 @@ static void switch_submit(Action *action) {
     if (s->call || s->submitted || action->suspended)
         return;
     s->submitted = true;
-    ledger_submit(action->attempt->ledger, switch_run, action_complete, s);
+    slots_submit(action->attempt->slots, switch_run, action_complete, s);
 }
 
 static int switch_on_inhibited(sd_bus_message *reply, void *userdata, _unused_ sd_bus_error *unused) {

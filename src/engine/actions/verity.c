@@ -76,25 +76,28 @@ static void verity_start(Action *action) {
     verity_next_batch(action, NULL);
 }
 
-void action_verify_progress(const Action *action, Progress *ret) {
-    const Attempt *a = action->attempt;
-    const Target *current = readback_current(a->readback);
+void action_verify_progress(const Action *action, Progress *ret, uint64_t bytes_read) {
+    const Plan *plan = action->attempt->plan;
     uint64_t steps_done = 0, steps = 0;
 
-    ret->bytes_done = readback_bytes_done(a->readback);
-    for (size_t i = 0; i < a->plan->n_targets; i++) {
-        ret->bytes_total += a->plan->targets[i].image.size;
-        steps_done += a->plan->targets[i].verity_next;
-        steps += target_verity_steps(&a->plan->targets[i]);
+    ret->bytes_done = bytes_read;
+    for (size_t i = 0; i < plan->n_targets; i++) {
+        ret->bytes_total += plan->targets[i].image.size;
+        steps_done += plan->targets[i].verity_next;
+        steps += plan->kind == PLAN_INSTALL ? target_verity_steps(&plan->targets[i]) : plan->targets[i].verity_next;
     }
     ret->fraction =
         (double) (ret->bytes_done + steps_done * STEP_WEIGHT) / (double) MAX(ret->bytes_total + steps * STEP_WEIGHT, 1);
-    ret->partition = current ? current->config->name : a->partition;
+    ret->partition = action->attempt->partition;
+}
+
+static void verity_progress(const Action *action, Progress *ret) {
+    action_verify_progress(action, ret, 0);
 }
 
 const ActionType action_verity = {
     .size = sizeof(VerityAction),
     .status = STATUS_VERIFYING,
     .start = verity_start,
-    .progress = action_verify_progress,
+    .progress = verity_progress,
 };

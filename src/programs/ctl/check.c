@@ -7,6 +7,7 @@
 #include "boot/boot.h"
 #include "engine/preflight.h"
 #include "programs/ctl/ctl.h"
+#include "slots/directory.h"
 
 typedef struct Checker {
     const Config *config;
@@ -35,27 +36,10 @@ static void check_state_directory(Checker *c) {
     const char *path = c->config->state_directory;
     Error error;
 
-    if (access(path, W_OK) == 0)
-        pass("The state directory %s is writable.", path);
-    else if (errno == ENOENT)
-        pass("The state directory %s will be created.", path);
-    else {
-        error_errno(&error, ERROR_GENERIC, errno, "cannot write to the state directory %s", path);
-        error.advice = "put StateDirectory= on a writable partition that both slots share";
+    if (directory_check(c->config, &error) < 0)
         fail(c, &error);
-    }
-
-    struct stat st;
-    for (size_t i = 0; stat(path, &st) == 0 && i < N_SLOTS * c->config->n_partitions; i++) {
-        const char *device = c->config->partitions[i / N_SLOTS].path[i % N_SLOTS];
-        struct stat slot;
-
-        if (stat(device, &slot) == 0 && S_ISBLK(slot.st_mode) && slot.st_rdev == st.st_dev) {
-            error_advise(&error, ERROR_GENERIC, "move it to a partition that both slots share",
-                         "the state directory is inside the slot %s", device);
-            fail(c, &error);
-        }
-    }
+    else
+        pass("The state directory %s is writable, and lasts.", path);
 }
 
 static void check_trust(Checker *c) {

@@ -3,7 +3,6 @@
 
 #include "base/log.h"
 #include "engine/query.h"
-#include "engine/slots.h"
 #include "programs/daemon/service.h"
 
 /* Unauthorised callers can queue calls too, and each may hold descriptors. */
@@ -16,6 +15,7 @@ void call_free(Call *call) {
     sd_bus_slot_unref(call->pending);
     sd_bus_message_unref(call->message);
     plan_free(call->plan);
+    free(call->reason);
     free(call);
     service_check_idle(s);
 }
@@ -143,8 +143,13 @@ static int run_cancel(Call *call, Error *error) {
     return finish_with(call, attempter_cancel(call->service->attempter, error), error);
 }
 
-static int transact(Call *call, Transaction transaction, JobDone done) {
-    ledger_submit(call->service->attempter->ledger, transaction, done, call);
+static int call_handle(Slots *s, void *userdata, Error *error) {
+    return slots_handle(s, &((Call *) userdata)->event, error);
+}
+
+static int submit_event(Call *call, EventType type, JobDone done) {
+    call->event.type = type;
+    slots_submit(call->service->attempter->slots, call_handle, done, call);
     return 0;
 }
 
@@ -155,32 +160,32 @@ static void on_reset(void *userdata, const Error *error) {
 }
 
 static int run_reset(Call *call, _unused_ Error *error) {
-    return transact(call, slots_reset, on_reset);
+    return submit_event(call, EVENT_RESET, on_reset);
 }
 
-static int run_unswitch(Call *call, _unused_ Error *error) {
-    return transact(call, slots_unswitch, call_finish);
+static int run_deactivate(Call *call, _unused_ Error *error) {
+    return submit_event(call, EVENT_DEACTIVATE, call_finish);
 }
 
 static int run_mark_good(Call *call, _unused_ Error *error) {
-    return transact(call, slots_mark_good, call_finish);
+    return submit_event(call, EVENT_MARK_GOOD, call_finish);
 }
 
 static int run_rollback(Call *call, _unused_ Error *error) {
-    return transact(call, slots_rollback, call_finish);
-}
-
-static int mark_failed(Ledger *l, void *userdata, Error *error) {
-    return slots_mark_failed(l, ((Call *) userdata)->text, error);
+    return submit_event(call, EVENT_ROLLBACK, call_finish);
 }
 
 static int run_mark_failed(Call *call, Error *error) {
-    return read_text(call, error) < 0 ? -1 : transact(call, mark_failed, call_finish);
+    if (read_text(call, error) < 0)
+        return -1;
+    call->event.reason = call->reason = *call->text ? xasprintf("it failed its health check (%.300s)", call->text)
+                                                    : xstrdup("it failed its health check");
+    return submit_event(call, EVENT_MARK_BAD, call_finish);
 }
 
 /* The payload is named by a path, or is a descriptor. Headers may follow. */
 static int start_query(Call *call, JobRun run, JobDone done, Error *error) {
-    const Summary *summary = &call->service->attempter->ledger->summary;
+    const Summary *summary = &call->service->attempter->slots->summary;
     const char *signature = sd_bus_message_get_signature(call->message, true);
     _cleanup_(strv_freep) char **headers = NULL;
     int fd = -1;
@@ -191,11 +196,11 @@ static int start_query(Call *call, JobRun run, JobDone done, Error *error) {
         (signature[1] && check_read(sd_bus_message_read_strv(call->message, &headers), error) < 0) ||
         plan_add_payload(call->plan, call->text, fd, 0, 0, headers, error) < 0)
         return -1;
-    if (summary->boot.booted == SLOT_NONE)
-        return finish_with(call, -1, &summary->boot.doubt);
+    if (summary->booted == SLOT_NONE)
+        return finish_with(call, -1, &summary->boot_error);
 
-    call->plan->source_slot = summary->boot.booted;
-    call->plan->target_slot = !summary->boot.booted;
+    call->plan->source_slot = summary->booted;
+    call->plan->target_slot = !summary->booted;
     pool_submit(call->service->queries, run, done, call);
     return 0;
 }
@@ -274,7 +279,7 @@ static const struct {
     {"Cancel", "control", run_cancel},
     {"ResetStatus", "manage-slots", run_reset},
     {"SetShouldSwitchSlotOnReboot", "manage-slots", run_activate},
-    {"ResetShouldSwitchSlotOnReboot", "manage-slots", run_unswitch},
+    {"ResetShouldSwitchSlotOnReboot", "manage-slots", run_deactivate},
     {"TriggerPostinstall", "manage-slots", run_postinstall},
     {"CleanupSuccessfulUpdate", "manage-slots", run_cleanup},
     {"MarkBootSuccessful", "manage-slots", run_mark_good},

@@ -2,6 +2,7 @@
 #include <bsd/string.h>
 
 #include "programs/daemon/service.h"
+#include "slots/report.h"
 
 static int get_text(_unused_ sd_bus *bus, _unused_ const char *path, _unused_ const char *interface,
                     _unused_ const char *name, sd_bus_message *reply, void *field, _unused_ sd_bus_error *error) {
@@ -62,8 +63,10 @@ static const struct {
 
 /* p starts as zeros, so that equal values are equal bytes. */
 static void collect(const Service *s, Published *p) {
-    const Summary *summary = &s->attempter->ledger->summary;
+    const Summary *summary = &s->attempter->slots->summary;
     Progress progress = attempter_progress(s->attempter);
+    _cleanup_free_ char *boot_error =
+        summary->boot_error.code != ERROR_NONE ? error_sentence(&summary->boot_error) : NULL;
 
     p->status = (int) progress.status;
     p->progress = progress.fraction;
@@ -75,17 +78,17 @@ static void collect(const Service *s, Published *p) {
     p->metrics = summary->metrics;
     COPY(p->partition, progress.partition);
     COPY(p->error_message, s->attempter->error_message);
-    COPY(p->booted, slot_name(summary->boot.booted));
-    COPY(p->active, slot_name(summary->boot.active));
+    COPY(p->booted, slot_name(summary->booted));
+    COPY(p->active, slot_name(summary->active));
     COPY(p->result, last_result_name(summary->result));
     COPY(p->reason, summary->reason);
-    COPY(p->boot_error, summary->boot_error);
+    COPY(p->boot_error, strempty(boot_error));
     COPY(p->version.s, strempty(s->config->version));
     text_make_printable(p->version.s);
     COPY(p->update_version.s, summary->update_version.s);
     COPY(p->previous_version.s, summary->previous_version.s);
     for (int slot = 0; slot < N_SLOTS; slot++) {
-        COPY(p->slots[slot].state, *summary->boot_error ? "unknown" : slot_state_name(summary->boot.slots[slot]));
+        COPY(p->slots[slot].state, boot_error ? "unknown" : slot_state_name(summary->slots[slot]));
         COPY(p->slots[slot].version.s, summary->versions[slot].s);
     }
 }

@@ -143,7 +143,7 @@ static void refresh(Service *s) {
     if (s->refreshing || s->stopping || s->attempter->stage != STAGE_IDLE)
         return;
     s->refreshing = true;
-    ledger_submit(s->attempter->ledger, NULL, service_on_refreshed, s);
+    slots_submit(s->attempter->slots, NULL, service_on_refreshed, s);
 }
 
 /* A sideload works on the same state. */

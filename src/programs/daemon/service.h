@@ -50,6 +50,8 @@ struct Call {
     sd_bus_slot *pending; /* while it is being authorised */
 
     Plan *plan;
+    Event event;
+    char *reason;
     const char *text;
     uint64_t number;
     LIST_ENTRY(Call) link;

@@ -2,7 +2,7 @@
 
 /* Figures about the latest update, kept over its attempts and reboots. */
 
-#include "engine/state.h"
+#include "slots/state.h"
 
 /* Journal MESSAGE_IDs; update-engined(8) lists them. */
 #define MESSAGE_ATTEMPT_STARTED "6f0c3d1b7a5e4c58a1f29b84d03e7c61"

@@ -1,4 +1,4 @@
-#include "engine/state.h"
+#include "slots/state.h"
 
 #include <inttypes.h>
 
@@ -9,6 +9,7 @@
  * and the meaning of every key, since an older engine reads the file after a rollback. */
 #define MAGIC "update-engine-state "
 #define VERSION 1
+#define PADDING "reserved.room"
 #define CHECKSUM_LINE_SIZE (sizeof("sha256=\n") - 1 + (size_t) 2 * SHA256_DIGEST_SIZE)
 
 static const char *name_in_group(const char *key, const char *group) {
@@ -101,10 +102,13 @@ static char *checksum_line(const void *data, size_t size) {
     return xasprintf("sha256=%s\n", DIGEST_HEX(digest));
 }
 
-void state_format(const State *s, Buffer *out) {
+void state_format(const State *s, size_t room, Buffer *out) {
     buffer_printf(out, MAGIC "%" PRIu64 "\n", MAX(s->version, VERSION));
     for (size_t i = 0; i < s->n_entries; i++)
         buffer_printf(out, "%s=%s\n", s->entries[i].key, s->entries[i].value);
+
+    size_t used = out->size + strlen(PADDING "=\n") + CHECKSUM_LINE_SIZE;
+    buffer_printf(out, PADDING "=%*s\n", (int) (ROUND_UP(used, room) - used), "");
 
     _cleanup_free_ char *checksum = checksum_line(out->data, out->size);
     buffer_printf(out, "%s", checksum);
@@ -126,7 +130,7 @@ int state_parse(const void *data, size_t size, State *ret, Error *error) {
         return error_set(error, ERROR_GENERIC, "it is not a state file");
     for (char *value; (value = strsep(&rest, "\n"));) {
         const char *key = strsep(&value, "=");
-        if (value)
+        if (value && !streq(key, PADDING))
             *APPEND(s.entries, s.n_entries) = (StateEntry){xstrdup(key), xstrdup(value)};
     }
     *ret = s;

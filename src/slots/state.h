@@ -1,9 +1,14 @@
 #pragma once
 
-/* Keys and values that outlive the process. A key that this version does not know is kept as it is. */
+/* The keys and values of the state file: the record, the checkpoint, the last error and the metrics. A key that this
+ * version does not know is kept as it is. */
 
 #include "base/error.h"
 #include "base/memory.h"
+
+#define GROUP_UPDATE "update"     /* the record's latest update, and the attempts' notes on it */
+#define GROUP_PROGRESS "progress" /* its checkpoint */
+#define GROUP_CERTIFICATES "certificate"
 
 typedef struct StateEntry {
     char *key, *value;
@@ -28,5 +33,6 @@ void state_remove_group(State *s, const char *group);
 void state_merge(State *s, const State *from);
 void state_done(State *s);
 
-void state_format(const State *s, Buffer *out);
+/* Padded to a multiple of room, so that a later state fits into the same blocks. */
+void state_format(const State *s, size_t room, Buffer *out);
 int state_parse(const void *data, size_t size, State *ret, Error *error);

@@ -1,4 +1,4 @@
-#include "engine/metrics.h"
+#include "slots/metrics.h"
 
 #include <ctype.h>
 #include <inttypes.h>
@@ -52,8 +52,8 @@ void metrics_log(const State *s, int level, const char *message_id, ErrorCode co
 
     fields[n++] = xasprintf("MESSAGE_ID=%s", message_id);
     fields[n++] = xasprintf("UPDATE_ERROR_CODE=%d", (int) code);
-    fields[n++] = xasprintf("UPDATE_VERSION=%s", strempty(state_get(s, "update", "version")));
-    fields[n++] = xasprintf("UPDATE_PREVIOUS_VERSION=%s", strempty(state_get(s, "update", "previous_version")));
+    fields[n++] = xasprintf("UPDATE_VERSION=%s", strempty(state_get(s, GROUP_UPDATE, "version")));
+    fields[n++] = xasprintf("UPDATE_PREVIOUS_VERSION=%s", strempty(state_get(s, GROUP_UPDATE, "previous_version")));
     for (Metric m = 0; m < N_METRICS; m++, n++) {
         fields[n] = xasprintf("UPDATE_%s=%" PRIu64, metric_name(m), metrics.values[m]);
         for (char *p = fields[n]; *p; p++)

@@ -20,5 +20,14 @@ endforeach
 # Programs through which pytest calls one part of the product alone.
 executable('boot-driver', 'boot/boot-driver.c', dependencies: boot)
 
+# Not sanitized, for speed: the same code runs under the sanitizers in the daemon.
+fast = ['b_sanitize=none', 'optimization=2']
+slots_model = static_library('slots-model', 'slots/loaders.c', 'slots/records.c', 'slots/rules.c', 'slots/world.c',
+  machine_sources, include_directories: includes, dependencies: base_libraries, override_options: fast)
+foreach name : ['walk', 'path']
+  executable('slots-' + name, 'slots' / name + '.c', include_directories: includes, dependencies: base_libraries,
+    link_with: slots_model, override_options: fast)
+endforeach
+
 subdir('fuzz')
 subdir('powercut')

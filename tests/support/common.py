@@ -10,6 +10,7 @@ import pytest
 SOURCE = Path(__file__).resolve().parents[2]
 BUILD = Path(os.environ.get("UPDATE_ENGINE_BUILD", SOURCE / "build-test")).resolve()
 CORPUS = Path(os.environ["UPDATE_ENGINE_CORPUS"]).resolve() if os.environ.get("UPDATE_ENGINE_CORPUS") else None
+RELEASED = Path(os.environ["UPDATE_ENGINE_RELEASED"]) if os.environ.get("UPDATE_ENGINE_RELEASED") else None
 KIB = 1024
 MIB = 1024 * KIB
 BLOCK = 4096
@@ -32,8 +33,8 @@ def corpus_cases(kind):
     return [pytest.param(case, id=case.name) for case in cases]
 
 
-def program(name):
-    return BUILD / "src" / "programs" / name
+def program(name, build=None):
+    return (build or BUILD) / "src" / "programs" / name
 
 
 def assert_no_sanitizer_report(text):

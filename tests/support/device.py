@@ -30,6 +30,8 @@ class Device:
         self.bus = self.client = self.daemon = None
         self.log_file = folder / "daemon.log"
         self.boots = 0
+        self.prefix = []
+        self.programs = None  # the build with the daemon and the sideload, if it is not ours
         self.set_boot()
 
     def partition(self, name="root", size=MIB, old=b""):
@@ -69,6 +71,24 @@ class Device:
         self.set_boot(**{"Booted": self.boot()["Active"], "BootId": self.boots} | changes)
         return self.start()
 
+    def set_version(self, version):
+        """Of the system that runs, from the daemon's next start."""
+        (self.folder / "os-release").write_text(f"IMAGE_VERSION={version}\n" if version else "")
+
+    def use_loader(self, loader, slot, settings=""):
+        """Plays a boot into a slot under one of bootloaders.py. A new boot ID for a real back end needs root."""
+        self.stop()
+        self.boots += 1
+        self.boot_section = loader.config(booted=slot) + settings
+        if loader.name == "file":
+            self.boot_file = loader.path
+            self.set_boot(Booted=slot, BootId=self.boots)
+        else:
+            boot_id = self.save(f"{self.boots}\n".encode(), "boot_id")
+            self.prefix = ["unshare", "--mount", "sh", "-c",
+                           f'mount --bind {boot_id} /proc/sys/kernel/random/boot_id && exec "$@"', "sh"]
+        return self
+
     def save(self, data, name="payload.bin"):
         (self.folder / name).write_bytes(getattr(data, "data", data))
         return self.folder / name
@@ -77,13 +97,14 @@ class Device:
         return str(source if isinstance(source, (str, os.PathLike)) else self.save(source))
 
     def sideload_argv(self, source, *headers):
-        return [program("update_engine_sideload"), f"--config={self.write_config()}",
+        return [program("update_engine_sideload", self.programs), f"--config={self.write_config()}",
                 f"--payload={self.locate(source)}", "--headers=" + "\n".join(headers)]
 
     def sideload(self, source, *headers, flags=(), prefix=(), **options):
         """The result has the error number in .code."""
         options.setdefault("env", self.env)
-        result = run(*prefix, *self.sideload_argv(source, *headers), "--status_fd=1", *flags, check=False, **options)
+        result = run(*self.prefix, *prefix, *self.sideload_argv(source, *headers), "--status_fd=1", *flags,
+                     check=False, **options)
         reports = [line.split()[4] for line in result.stdout.splitlines() if "Error applying update" in line]
         result.code = int(reports[0]) if reports else 0
         assert result.returncode == (1 if reports else 0), result.stderr
@@ -99,7 +120,8 @@ class Device:
     def start(self, *flags, prefix=(), **env):
         self.connect()
         with self.log_file.open("a") as log:
-            argv = [*prefix, program("update-engined"), f"--config={self.write_config()}", *flags]
+            argv = [*self.prefix, *prefix, program("update-engined", self.programs),
+                    f"--config={self.write_config()}", *flags]
             self.daemon = subprocess.Popen(argv, stderr=log, env=self.env | env)
         wait_for(lambda: self.client.has_daemon() or self.daemon.poll() is not None, "the daemon")
         assert self.daemon.poll() is None, self.log()

@@ -1,0 +1,412 @@
+#include "world.h"
+
+#include <stdio.h>
+
+const char *const move_names[N_MOVES] = {
+    "start",   "look",      "install",  "poll",     "force",           "activate", "postinstall", "stage", "switch",
+    "discard", "mark-good", "mark-bad", "rollback", "deactivate",      "reset",    "cancel",      "crash", "boot",
+    "panic",   "power-cut", "menu",     "rewrite",  "foreign-install", "reflash",  "record"};
+const char *const fault_names[N_FAULTS] = {"", "a cut before", "a failure of", "a false failure of", "failures from"};
+
+#define MEMO_BITS 14
+
+/* A transition with numbered records. The function is pure, so what it returned once need not be asked again. */
+typedef struct BriefWrite {
+    BootChange change;
+    RecordId record : 24;
+    unsigned type : 4, on_failure : 4;
+} BriefWrite;
+
+typedef struct Brief {
+    uint64_t key;
+    Answer answer;
+    unsigned n_writes;
+    BriefWrite writes[WRITES_MAX];
+} Brief;
+
+/* One request, as slots.c carries it out. */
+typedef struct Run {
+    World *world;
+    Move move;
+    Outcome outcome;
+    bool cut;
+    unsigned broken; /* a bit for each WriteType */
+} Run;
+
+bool world_parse(const char *loader, const char *images, World *ret) {
+    for (LoaderKind kind = 0; kind < N_LOADERS; kind++)
+        if (streq(loader, loader_names[kind])) {
+            *ret = (World){.disk = record_intern(&RECORD_INIT),
+                           .loader = loader_new(kind, 0),
+                           .slots = {{.release = 1, .vouched = true}},
+                           .versioned = streq(images, "versioned"),
+                           .up = true};
+            return true;
+        }
+    return false;
+}
+
+static RecordId current_record(const World *w) {
+    return w->memory ? w->memory : w->disk;
+}
+
+static Facts gather_facts(const World *w, BootState *boot) {
+    strcpy(boot->boot_id, BOOT_NOW); // NOLINT(clang-analyzer-security.insecureAPI.strcpy)
+    loader_read(&w->loader, w->running, boot);
+    return (Facts){.boot = boot,
+                   .version = w->versioned ? release_numbered(w->slots[w->running].release).version : NULL,
+                   .version_is_own = w->versioned,
+                   .passed = w->passed};
+}
+
+uint64_t world_key(const World *w) {
+    const Loader *l = &w->loader;
+    uint64_t key = current_record(w);
+
+    for (int slot = 0; slot < N_SLOTS; slot++)
+        key = key << 4 | (unsigned) (l->enabled[slot] << 3 | l->proven[slot] << 2 | l->left[slot]);
+    return key << 5 | (unsigned) (l->first << 4 | w->running << 3 | w->passed << 2 | w->slots[w->running].release);
+}
+
+static Brief ask_machine(const World *w, const Event *e, bool busy) {
+    static Brief memo[1u << MEMO_BITS];
+    unsigned flags = (unsigned) (busy << 4 | e->unattended << 3 | e->force << 2 | e->disarm << 1 | e->switch_slot);
+    uint64_t key =
+        ((world_key(w) << 4 | e->type) << 5 | flags) << 2 | (e->release.version ? *e->release.version & 3u : 0);
+    Brief *brief = &memo[key * UINT64_C(0x9e3779b97f4a7c15) >> (64 - MEMO_BITS)];
+    BootState boot;
+    Transition t;
+
+    if (brief->key == key)
+        return *brief;
+
+    Facts facts = gather_facts(w, &boot);
+    facts.busy = busy;
+    machine_transition(record_get(current_record(w)), &facts, e, &t);
+    *brief = (Brief){.key = key, .answer = t.answer, .n_writes = (unsigned) t.n_writes};
+    for (size_t i = 0; i < t.n_writes; i++) {
+        const Write *write = &t.writes[i];
+        RecordId record = write->type == WRITE_RECORD ? record_intern(&write->record) : 0;
+
+        brief->writes[i] = (BriefWrite){write->change, record & 0xffffff, write->type & 15, write->on_failure & 15};
+    }
+    return *brief;
+}
+
+SlotsStatus world_status(const World *w, Record *ret_record) {
+    static BootState boot;
+    Facts facts = gather_facts(w, &boot);
+    Transition t;
+
+    machine_transition(record_get(current_record(w)), &facts, &(Event){.type = EVENT_LOOK}, &t);
+    *ret_record = t.record;
+    return machine_status(&t.record, &facts);
+}
+
+static void mislead(World *w) {
+    w->misled = true;
+    w->failed = w->slots[0].switched = w->slots[1].switched = 0;
+}
+
+static void pardon(World *w, unsigned release) {
+    w->failed &= release != WATCHED_RELEASE;
+}
+
+static void end_attempt(World *w) {
+    w->attempt = ATTEMPT_NONE;
+    w->attempt_release = 0;
+    w->unattended = false;
+}
+
+static void crash(World *w) {
+    w->memory = 0;
+    end_attempt(w);
+}
+
+static void note_violation(Run *run, const char *violation) {
+    if (!run->outcome.violation)
+        run->outcome.violation = violation;
+}
+
+static void change_boot(Run *run, const Event *event, const BootChange *change) {
+    World *w = run->world;
+    int other = !w->running;
+
+    if (event->type == EVENT_MARK_GOOD) {
+        w->slots[w->running] = (Content){.release = w->slots[w->running].release, .vouched = true};
+        w->slots[other].switched &= w->slots[other].release != w->slots[w->running].release;
+    }
+    if (event->type == EVENT_MARK_BAD)
+        w->slots[w->running].vouched = false;
+    note_violation(run, check_change(w, event, change));
+    if (event->type == EVENT_VERIFIED)
+        w->slots[other].switched = !w->misled;
+    else if (event->type == EVENT_INSTALL)
+        w->slots[0].switched = w->slots[1].switched = false;
+    else if (change->first == w->running && loader_prefers(&w->loader, other))
+        w->slots[other].switched = false;
+    if (event->type == EVENT_MARK_GOOD || (change->first == w->running && change->marks[other] == MARK_KEEP))
+        pardon(w, w->slots[w->running].release);
+    /* Somebody wants it tried again. */
+    if (event->type == EVENT_ROLLBACK || event->type == EVENT_MARK_BAD)
+        pardon(w, w->slots[other].release);
+    loader_change(&w->loader, w->running, change);
+}
+
+static void save(Run *run, const Event *event, RecordId id, bool saved) {
+    World *w = run->world;
+    Phase phase = record_get(w->disk)->update.phase;
+
+    w->disk = saved ? id : w->disk;
+    w->memory = saved ? 0 : id;
+    /* A request that somebody makes in person goes on without the record, which is then as good as lost. So it is
+     * when a slot is given up and no write has got through that says it was being tried. */
+    if (!saved && (event->type == EVENT_MARK_BAD
+                       ? phase != PHASE_SWITCHED && phase != PHASE_IGNORED && phase != PHASE_TRIAL
+                       : !event->unattended && (event->type == EVENT_INSTALL || event->type == EVENT_VERIFIED ||
+                                                event->type == EVENT_ROLLBACK)))
+        mislead(w);
+}
+
+/* Returns false if the write failed, or the daemon did not live to see it. */
+static bool carry_out(Run *run, const Event *event, const BriefWrite *write) {
+    World *w = run->world;
+    RecordId id = write->record;
+
+    if (write->type == WRITE_RECORD) {
+        if (id == w->disk && !w->memory && write->on_failure < FAILURE_REFUSE)
+            return true;
+        run->outcome.record_writes |= 1u << run->outcome.n_writes;
+    }
+
+    Fault fault = run->outcome.n_writes++ == run->move.write ? run->move.fault : FAULT_NONE;
+    if (write->type == WRITE_BOOT && !run->outcome.boot_write)
+        run->outcome.boot_write = run->outcome.n_writes;
+    if (fault == FAULT_BROKEN)
+        run->broken |= 1u << write->type;
+    if (fault == FAULT_CUT) {
+        run->cut = true;
+        return false;
+    }
+
+    bool effect = fault != FAULT_FAIL && !(run->broken & 1u << write->type);
+    if (write->type == WRITE_RECORD)
+        save(run, event, id, effect);
+    else if (write->type == WRITE_BOOT && effect)
+        change_boot(run, event, &write->change);
+    /* Only the record has to be there for the marker to count. */
+    else if (write->type == WRITE_PASSED)
+        w->passed = true;
+    return effect && fault != FAULT_FAIL_LATE;
+}
+
+static bool take_transition(Run *run, const Event *event, bool busy) {
+    const Brief t = ask_machine(run->world, event, busy);
+    OnFailure end = FAILURE_GO_ON;
+
+    for (size_t i = 0; i < t.n_writes && end == FAILURE_GO_ON && !run->cut; i++)
+        if (!carry_out(run, event, &t.writes[i]))
+            end = t.writes[i].on_failure;
+    if (end == FAILURE_UNDO && !run->cut)
+        take_transition(run, &(Event){.type = EVENT_DEACTIVATE}, false);
+    run->outcome.answer = t.answer;
+    return run->outcome.accepted = t.answer == ANSWER_YES && end < FAILURE_REFUSE && !run->cut;
+}
+
+static void begin_install(Run *run) {
+    World *w = run->world;
+    Event event = {.type = EVENT_MAY_INSTALL,
+                   .unattended = run->move.type == MOVE_POLL,
+                   .force = run->move.type == MOVE_FORCE,
+                   .switch_slot = true};
+
+    if (!take_transition(run, &event, false))
+        return;
+    event.type = EVENT_INSTALL;
+    event.release = release_numbered(run->move.release);
+    if (!take_transition(run, &event, false))
+        return;
+    note_violation(run, check_install(w, &event));
+    w->slots[!w->running] = (Content){0};
+    pardon(w, run->move.release);
+    w->misled = w->memory != 0;
+    w->attempt = ATTEMPT_INSTALL;
+    w->attempt_release = run->move.release;
+    w->unattended = event.unattended;
+}
+
+static void begin_reopen(Run *run) {
+    World *w = run->world;
+    const Event event = {.type = EVENT_REOPEN,
+                         .release = release_numbered(run->move.release),
+                         .disarm = run->move.type == MOVE_POSTINSTALL};
+
+    if (!take_transition(run, &event, false))
+        return;
+    w->attempt = ATTEMPT_REOPEN;
+    w->attempt_release = run->move.release;
+}
+
+static void finish(Run *run) {
+    World *w = run->world;
+    const Event event = {.type = run->move.type == MOVE_DISCARD ? EVENT_DISCARD : EVENT_VERIFIED,
+                         .release = release_numbered(w->attempt_release),
+                         .unattended = w->unattended,
+                         .switch_slot = run->move.type == MOVE_SWITCH};
+
+    if (w->attempt == ATTEMPT_INSTALL && event.type == EVENT_VERIFIED)
+        w->slots[!w->running] = (Content){.release = w->attempt_release};
+    take_transition(run, &event, false);
+    end_attempt(w);
+}
+
+static void request(Run *run) {
+    static const EventType events[N_MOVES] = {
+        [MOVE_LOOK] = EVENT_LOOK,         [MOVE_MARK_GOOD] = EVENT_MARK_GOOD,   [MOVE_MARK_BAD] = EVENT_MARK_BAD,
+        [MOVE_ROLLBACK] = EVENT_ROLLBACK, [MOVE_DEACTIVATE] = EVENT_DEACTIVATE, [MOVE_RESET] = EVENT_RESET};
+    World *w = run->world, before = *w;
+    MoveType type = run->move.type;
+
+    if (type >= MOVE_INSTALL && type <= MOVE_FORCE)
+        begin_install(run);
+    else if (type == MOVE_ACTIVATE || type == MOVE_POSTINSTALL)
+        begin_reopen(run);
+    else if (type >= MOVE_STAGE && type <= MOVE_DISCARD)
+        finish(run);
+    else
+        take_transition(run, &(Event){.type = events[type], .reason = "a reason"}, w->attempt != ATTEMPT_NONE);
+
+    if (run->cut)
+        crash(w);
+    /* Where a switch does not show, nobody can tell afterwards whether an interrupted one was made. */
+    if (run->move.fault != FAULT_NONE && loader_is_opaque(&w->loader) &&
+        (record_get(w->disk)->departure.from == w->running ||
+         (w->memory && run->outcome.boot_write && type != MOVE_SWITCH) ||
+         (w->loader.kind == LOADER_BLIND && (record_get(w->disk)->update.phase == PHASE_SWITCHING ||
+                                             record_get(current_record(w))->update.phase == PHASE_SWITCHING))))
+        mislead(w);
+    if ((type == MOVE_SWITCH || type == MOVE_ROLLBACK || type == MOVE_MARK_BAD) &&
+        memcmp(&before.loader, &w->loader, sizeof(Loader)) != 0)
+        note_violation(run, check_departure(&before, w, type));
+}
+
+static void start_system(World *w, int slot, bool up) {
+    Content *other = &w->slots[!slot];
+
+    crash(w);
+    w->disk = record_variant(w->disk, VARIANT_REBOOTED);
+    w->running = (uint8_t) slot;
+    w->up = up && w->slots[slot].release != 0;
+    w->passed = false;
+    /* While it has another try, it has not failed yet. */
+    if (w->slots[slot].switched)
+        pardon(w, w->slots[slot].release);
+    if (w->up && other->switched && !other->vouched && !loader_prefers(&w->loader, !slot))
+        w->failed |= other->release == WATCHED_RELEASE;
+    /* A slot that such a bootloader has worn out by itself is, to all that we can ask, a bad one. */
+    for (int i = 0; i < N_SLOTS; i++)
+        w->slots[i].vouched &= w->loader.kind != LOADER_FLAGLESS || w->loader.left[i] > 0;
+}
+
+static void tamper(World *w, Move move) {
+    int other = !w->running;
+    Content content = {.release = move.release, .vouched = w->slots[other].vouched};
+
+    if (move.type == MOVE_REFLASH) {
+        w->loader = loader_new(w->loader.kind, 0);
+        w->slots[0] = (Content){.release = move.release, .vouched = true};
+        w->slots[1] = (Content){0};
+        start_system(w, 0, true);
+    } else if (move.type == MOVE_FOREIGN_INSTALL) {
+        BootChange change = {.first = w->running};
+
+        change.marks[other] = MARK_BAD;
+        loader_change(&w->loader, w->running, &change);
+        change.marks[change.first = other] = MARK_TRIAL;
+        loader_change(&w->loader, w->running, &change);
+        content.vouched = false;
+        w->slots[other] = content;
+    } else
+        w->slots[other] = content;
+    mislead(w);
+}
+
+void world_mirror(World *w) {
+    const World old = *w;
+
+    for (int slot = 0; slot < N_SLOTS; slot++) {
+        w->slots[slot] = old.slots[!slot];
+        w->loader.enabled[slot] = old.loader.enabled[!slot];
+        w->loader.proven[slot] = old.loader.proven[!slot];
+        w->loader.left[slot] = old.loader.left[!slot];
+    }
+    w->loader.first = !old.loader.first;
+    w->running = !old.running;
+    w->disk = record_variant(old.disk, VARIANT_MIRRORED);
+    w->memory = record_variant(old.memory, VARIANT_MIRRORED);
+}
+
+Outcome world_move(World *w, Move move) {
+    Run run = {.world = w, .move = move};
+
+    if (move.type < MOVE_CANCEL)
+        request(&run);
+    else if (move.type == MOVE_CANCEL)
+        end_attempt(w);
+    else if (move.type == MOVE_CRASH)
+        crash(w);
+    else if (move.type == MOVE_MENU)
+        start_system(w, move.release, true);
+    else if (move.type <= MOVE_POWER_CUT) {
+        if (move.type == MOVE_POWER_CUT)
+            loader_lose_flag(&w->loader);
+        start_system(w, loader_boot(&w->loader, w->running), move.type != MOVE_PANIC);
+    } else if (move.type == MOVE_RECORD) {
+        w->disk = move.record;
+        w->memory = 0;
+        mislead(w);
+    } else
+        tamper(w, move);
+    return run.outcome;
+}
+
+size_t world_moves(const World *w, Move ret[static 64]) {
+    const Content *here = &w->slots[w->running], *other = &w->slots[!w->running];
+    size_t n = 0;
+
+    for (MoveType type = MOVE_LOOK; type < MOVE_RECORD; type++) {
+        bool begins = type >= MOVE_INSTALL && type <= MOVE_POSTINSTALL,
+             ends = type >= MOVE_STAGE && type <= MOVE_DISCARD;
+        bool tampers = type >= MOVE_REWRITE, verifies = type == MOVE_STAGE || type == MOVE_SWITCH;
+
+        if ((!w->up && (type < MOVE_BOOT || tampers)) || ((begins || tampers) && w->attempt != ATTEMPT_NONE) ||
+            ((ends || type == MOVE_CANCEL) && w->attempt == ATTEMPT_NONE) ||
+            (verifies && w->attempt == ATTEMPT_REOPEN && other->release != w->attempt_release) ||
+            (type == MOVE_MENU && w->loader.kind == LOADER_BLIND) ||
+            (type == MOVE_FOREIGN_INSTALL &&
+             !(here->vouched && w->loader.first == w->running && w->loader.enabled[w->running])))
+            continue;
+        for (uint8_t release = 0; release < N_RELEASES; release++)
+            if (type == MOVE_MENU ? release < N_SLOTS && w->slots[release].release != 0
+                                  : (release > 0) == (begins || tampers))
+                ret[n++] = (Move){.type = (uint8_t) type, .release = release};
+    }
+    return n;
+}
+
+void world_print(const World *w) {
+    for (int slot = 0; slot < N_SLOTS; slot++) {
+        const Content *c = &w->slots[slot];
+        const Loader *l = &w->loader;
+
+        printf("%s%s: release %u%s, %s%s, %u left%s; ", slot_name(slot),
+               slot != w->running ? ""
+               : w->up            ? " runs"
+                                  : " is down",
+               c->release, c->vouched ? " vouched" : "", l->enabled[slot] ? "enabled" : "bad",
+               l->proven[slot] ? " proven" : "", l->left[slot], l->first == slot ? ", first" : "");
+    }
+    printf("record: ");
+    record_print(current_record(w));
+    printf("%s%s\n", w->memory ? ", unsaved" : "", w->passed ? ", passed" : "");
+}

@@ -44,6 +44,19 @@ build() {
     output=$(ninja -C "$folder" 2>&1) || die "$(grep -v '^\[' <<<"$output")"
 }
 
+# build_released: builds the last release in build-released/build, if this clone has its commit.
+build_released() {
+    local commit=fb977f0 folder=$top/build-released
+
+    git -C "$top" cat-file -e "$commit" 2>/dev/null || return 0
+    [[ ! -f $folder/$commit ]] || return 0
+    rm -rf "$folder"
+    mkdir "$folder"
+    git -C "$top" archive "$commit" | tar -x -C "$folder"
+    top=$folder build "$folder/build" -Dtests=disabled -Drecovery=disabled --buildtype=plain
+    touch "$folder/$commit"
+}
+
 # bootstrap FOLDER MMDEBSTRAP_OPTION... PACKAGE...: a tree of this machine's Debian release, made again only when
 # the arguments change.
 bootstrap() {

@@ -133,3 +133,36 @@ def test_the_slot_stays_claimed_without_a_lock_file(device):
     assert device.sideload(payload).code == 65
     client.call("Cancel")
     assert client.completion() == 48 and device.sideload(payload, "RUN_POST_INSTALL=0").code == 0
+
+
+@pytest.mark.parametrize("verb", [["activate"], ["postinstall", "root"]])
+def test_a_step_that_was_skipped_and_then_fails_undoes_the_switch(device, verb):
+    payload = device.fit(Payload(step(device, f"grep Active {device.boot_file} >>$out; test -e $out.ok")))
+    assert device.apply(payload, "RUN_POST_INSTALL=0") == 0
+    assert "Error 5" in device.ctl(*verb, check=False).stderr
+    device.assert_not_switched()
+
+    (device.folder / "out.ok").touch()
+    assert device.apply(payload, "RUN_POST_INSTALL=0") == 0
+    device.ctl(*verb)
+    device.assert_installed(payload)
+    assert output(device) == ["Active=A"] * 2, "the slot must not boot while its step runs"
+
+
+@pytest.mark.parametrize("then", ["activate", "apply"])
+def test_a_step_that_resizes_its_slot(device, server, loop_device, then):
+    payload = Payload(step(device, 'resize2fs -f "$UPDATE_ENGINE_DEVICE"'), version="2")
+    device.partition("root", 4 * MIB)
+    device.slots["root"][1] = loop_device(device.slots["root"][1])
+    url = server.publish(payload)
+    for code in 52, 53:
+        assert device.apply(url, "IF_NEWER=1", "SWITCH_SLOT_ON_REBOOT=0") == code
+    assert "deltas will not fit slot B" in device.log() and not device.read("root").startswith(payload.images["root"])
+    device.reboot()
+    device.ctl(then, *[url] * (then == "apply"))
+    assert device.boot()["Active"] == "B" and server.sent() < 2 * len(payload.data)
+
+    device.ctl("deactivate")
+    with open(device.slots["root"][1], "r+b") as slot:
+        slot.write(b"rot")
+    assert "Error 15" in device.ctl("activate", check=False).stderr

@@ -1,8 +1,8 @@
 """At any point of a power cut, the boot state names a whole slot and the next attempt ends right."""
 import pytest
 from support.bootloaders import BOOTLOADERS
-from support.common import KIB, MIB, program, run
-from support.payloads import REPLACE, REPLACE_XZ, Payload, delta, flipped, full, key, noise
+from support.common import KIB, MIB, needs_root, program, run
+from support.payloads import REPLACE, REPLACE_XZ, Payload, delta, ext4, flipped, full, key, noise
 from support.powercut import Recorder
 
 OLD = noise(256 * KIB, 2)
@@ -40,7 +40,8 @@ def record(device, request):
     recorder = Recorder(device.disk)
     assert device.sideload(*request, env=recorder.environment()).code == 0
     recording = recorder.finish()
-    assert not {str(a) for a, _ in device.slots.values()} & set(recording.opened_for_writing)
+    assert not {a.resolve() for a, _ in device.slots.values()} & recording.opened_for_writing
+    assert {b.resolve() for _, b in device.slots.values()} <= recording.opened_for_writing
     return recording, before, slot_b(device)
 
 
@@ -97,6 +98,86 @@ def test_mark_good(device, name):
         client.call("MarkBootSuccessful")
         assert client["LastResult"] == ("successful" if slot == "B" else "rolled-back") and loader.peek() == slot
         device.stop()
+
+
+def test_the_retry_resumes_from_a_checkpoint_that_is_true(device, server):
+    """Writes go on while each sync is under way, and the checkpoint must not count those."""
+    payload = device.fit(Payload(full("root", noise(MIB) * 12, 64)))
+    url = server.publish(payload)
+    device.env["ASAN_OPTIONS"] = "detect_leaks=0"
+    recorder = Recorder(device.disk, slow_sync="*/root_b")
+    assert device.sideload(url, "MAX_BYTES_PER_SECOND=20M", env=recorder.environment()).code == 0
+    recording, checkpoints = recorder.finish(), set()
+    for point in recording.find("sync", "*/disk/state"):
+        for seed in range(3):
+            recording.crash(point, seed)
+            done = sum(map(int, device.saved(".next")))
+            assert device.read("root").startswith(payload.images["root"][:done * 256 * KIB])
+        if 0 < done < 48 and len(checkpoints) < 2 and done not in checkpoints:
+            checkpoints.add(done)
+            server.requests.clear()
+            assert device.sideload(url, *payload.properties()).code == 0
+            assert server.sent() == len(payload.data) - done * 256 * KIB
+    assert checkpoints
+
+
+@needs_root
+@pytest.mark.parametrize("name", ["grub", "uboot"])
+def test_what_postinstall_wrote_is_on_the_medium_before_the_switch(device, name):
+    loader, kernel = with_loader(device, name), device.disk / "kernel"
+    image = ext4(device.folder, {"postinst": f"#!/bin/sh\nexec {device.folder}/recorded sh -c 'echo new >{kernel}'\n"})
+    payload = device.fit(Payload(full("root", image, 256, postinstall="")))
+    device.env["ASAN_OPTIONS"] = "detect_leaks=0"
+    kernel.write_text("old")
+    before, recorder = slot_b(device), Recorder(device.disk)
+    settings = " ".join(f"{name}='{value}'" for name, value in recorder.environment({}).items())
+    device.save(f'#!/bin/sh\nexec env {settings} "$@"\n'.encode(), "recorded").chmod(0o755)
+    assert device.sideload(payload, env=recorder.environment()).code == 0
+    recording = recorder.finish()
+    device.save(b'#!/bin/sh\nexec "$@"\n', "recorded")
+    for seed in range(8):
+        recording.crash(len(recording.operations), seed)
+        assert (loader.peek(), kernel.read_text()) == ("B", "new\n")
+    for crash in recording.crashes(6):
+        check_after_crash(device, loader, [payload], before, [image])
+        assert kernel.read_text() == "new\n"
+
+
+@pytest.mark.parametrize("name", ["uboot", "systemd-boot", "gpt"])
+@pytest.mark.parametrize("verb, words", [("mark-bad", "health check"), ("rollback", "requested")])
+def test_going_back(device, name, verb, words):
+    loader = with_loader(device, name)
+    device.env["ASAN_OPTIONS"] = "detect_leaks=0"
+    assert device.sideload(*set_up(device, "delta")).code == 0
+    device.boot_section = loader.config(booted=loader.boot())
+    device.start()
+    if verb == "rollback":
+        device.ctl("mark-good")
+    device.stop()
+    recorder = Recorder(device.disk)
+    device.start(**recorder.environment(device.env))
+    device.ctl(verb)
+    device.stop()
+    recording, outcomes = recorder.finish(), set()
+    for crash in recording.crashes(len(recording.operations) + 1):
+        if name == "gpt":
+            run("cgpt", "repair", loader.path)
+        outcomes.add(slot := loader.boot())
+        if slot == "A":
+            device.boot_section = loader.config(booted=slot)
+            device.start().call("MarkBootSuccessful")
+            assert device.client["LastResult"] == "rolled-back" and words in device.client["LastResultReason"]
+            device.stop()
+    assert outcomes == {"A", "B"}
+
+
+def test_a_cut_within_the_switch_does_not_hide_a_failure(device):
+    loader, request = with_loader(device, "grub"), set_up(device, "delta")
+    recording, _, _ = record(device, request)
+    switched = recording.find("rename", "*/grubenv")[-1]
+    recording.crash(min(point for point in recording.find("sync", "*/loader") if point > switched))
+    assert [loader.boot(), loader.boot()] == ["B", "A"]
+    assert device.start()["LastResult"] == "rolled-back" and device.apply(*request, "IF_NEWER=1") == 53
 
 
 @pytest.mark.parametrize("pattern", ["*/root_b", "*/loader/boot.new", "*/loader"])

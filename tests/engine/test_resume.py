@@ -138,7 +138,8 @@ def test_a_write_or_sync_fails_once(device, call, nth, code):
     assert device.apply(PAYLOAD) == 0
     device.assert_installed(PAYLOAD)
     device.stop()
-    assert str(device.slots["root"][0]) not in recorder.finish().opened_for_writing
+    opened = recorder.finish().opened_for_writing
+    assert [slot.resolve() in opened for slot in device.slots["root"]] == [False, True]
 
 
 def test_the_payload_file_shrinks_and_vanishes(device):

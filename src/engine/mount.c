@@ -110,7 +110,8 @@ static int mount_filesystem(const Mount *m) {
 int mount_enter(Mount *m) {
     struct stat root, program;
 
-    if (unshare(CLONE_NEWNS) < 0 || mount(NULL, "/", NULL, MS_REC | MS_PRIVATE, NULL) < 0)
+    /* A slave, so that an automounted boot partition still appears here. */
+    if (unshare(CLONE_NEWNS) < 0 || mount(NULL, "/", NULL, MS_REC | MS_SLAVE, NULL) < 0)
         return FAILED_NAMESPACE;
     if (mount_filesystem(m) < 0 || chdir(m->folder) < 0 || stat(".", &root) < 0)
         return FAILED_MOUNT;

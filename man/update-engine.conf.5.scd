@@ -12,7 +12,8 @@ _/etc/update-engine/engine.conf_
 
 Sections of _Key_=_value_ lines, in UTF-8 or UTF-16. Section and key names may be in any letter case. A line that starts
 with # or ; is a comment; a comment after a value is an error, and so is an unknown key. The last of two equal keys
-counts, and an empty value means the default. A relative path starts at the file's folder.
+counts, unless they are lists, which add up. An empty value means the default. A relative path starts at the file's
+folder.
 
 Sizes may end in K, M, G or T (powers of 1024). Times are seconds, or end in ms, s, min, h or d.
 
@@ -37,13 +38,16 @@ B=/dev/disk/by-partlabel/root_b
 
 *Keys=*/etc/update-engine/keys
 	A file or a folder of public keys, X.509 certificates (PEM or DER) or otacerts.zip. Any one may have signed. RSA from
-	2048 bits and ECDSA P-256 are accepted. A certificate's dates and issuer play no part. Read for each update.
+	2048 bits and ECDSA P-256 are accepted; others are skipped with a warning. A certificate's dates and issuer play no
+	part. Read for each update.
 
 *AllowUnsigned=*no
 	Accept a payload without signatures. One that has them must still match a key, if there are keys.
 
 *Compatible=*
-	When set, a payload must carry the same string.
+	When set, a payload must carry the same string. The whole value is one string, spaces and commas included. Repeat
+	the key for a device that goes by several; any one may match, and the last is {compatible} in a URL. An empty value
+	clears the list.
 
 *Version=*
 	Of the running system. The default is IMAGE_VERSION, else VERSION_ID, from os-release.

@@ -53,7 +53,8 @@ partition table, an archive, a virtual disk and other compressed formats draw a 
 	Where to write.
 
 *--compatible* _STRING_
-	The kind of device that the payload is for, to be compared with its *Compatible=*.
+	A kind of device that the payload is for, to be compared with its *Compatible=*. May be repeated. An engine of
+	version 1.0 sees only the last, and on a device of another kind refuses the payload.
 
 *--image-version* _STRING_, *--version*=_STRING_
 	The version that it installs.
@@ -162,7 +163,8 @@ Shows the manifest, and for each partition and operation type the count, the byt
 payload. It verifies nothing.
 
 *--json* prints one object with *kind* (full or delta), *partial*, *minor_version*, *block_size*, *offset* (in a
-zip), *size*, *metadata_size*, *signatures*, *timestamp*, *compatible*, *version* and *partitions*. A partition has
+zip), *size*, *metadata_size*, *signatures*, *timestamp*, *compatibles* (a list), *compatible* (the last of them),
+*version* and *partitions*. A partition has
 *name*, *version*, *old* and *new* (each *size* and *sha256*), *postinstall*, *postinstall_optional*, *filesystem*,
 *verity*, *data_size* and *operations*, which maps each type to its *count*, *data_size* and *target_size*.
 What is absent is null.

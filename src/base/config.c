@@ -13,6 +13,7 @@ typedef enum KeyType {
     KEY_STRING,
     KEY_PATH,
     KEY_LIST,
+    KEY_LINES, /* a list of strings that may hold spaces and commas, so each has its own line */
     KEY_BOOL,
     KEY_NUMBER,
     KEY_SIZE,
@@ -47,7 +48,7 @@ static const Key keys[] = {
     {"Engine", "Keys", KEY_PATH, AT(keys), "/etc/update-engine/keys", 0, 0},
     {"Engine", "AllowUnsigned", KEY_BOOL, AT(allow_unsigned), "no", 0, 0},
     {"Engine", "AllowDowngrade", KEY_BOOL, AT(allow_downgrade), "no", 0, 0},
-    {"Engine", "Compatible", KEY_STRING, AT(compatible), "", 0, 0},
+    {"Engine", "Compatible", KEY_LINES, AT(compatibles), "", 0, 0},
     {"Engine", "Version", KEY_STRING, AT(version), "", 0, 0},
     {"Engine", "BuildTime", KEY_NUMBER, AT(build_time), "0", 0, INT64_MAX},
     {"Engine", "OSRelease", KEY_PATH, AT(os_release), "/etc/os-release", 0, 0},
@@ -167,6 +168,12 @@ static bool parse_value(const Parser *p, KeyType type, const char *value, void *
     case KEY_LIST:
         add_words(field, value);
         return true;
+    case KEY_LINES:
+        if (*value)
+            strv_add(field, value);
+        else
+            strv_free(TAKE_PTR(*(char ***) field));
+        return true;
     case KEY_BOOL:
         return parse_bool(value, field);
     case KEY_NUMBER:
@@ -284,6 +291,7 @@ int config_parse(const char *path, const char *text, Config **ret, Error *error)
             if (!c->partitions[i].path[slot])
                 return error_advise(error, ERROR_GENERIC, MANUAL, "%s: [Partition %s] lacks %s=", path,
                                     c->partitions[i].name, slot_name(slot));
+    c->compatible = strv_last(c->compatibles);
     *ret = TAKE_PTR(c);
     return 0;
 }
@@ -337,7 +345,7 @@ void config_free(Config *c) {
         void *field = (char *) c + keys[i].offset;
         if (keys[i].type == KEY_STRING || keys[i].type == KEY_PATH)
             freep(field);
-        else if (keys[i].type == KEY_LIST)
+        else if (keys[i].type == KEY_LIST || keys[i].type == KEY_LINES)
             strv_freep(field);
     }
     for (size_t i = 0; i < c->n_partitions; i++) {

@@ -35,9 +35,11 @@ typedef struct TimeWindow {
 typedef struct Config {
     char *path;
 
-    char *state_directory, *keys, *compatible, *os_release;
-    char *version;       /* of the running system, from os-release unless set */
-    uint64_t build_time; /* likewise; 0 when unknown */
+    char *state_directory, *keys, *os_release;
+    char **compatibles;
+    const char *compatible; /* the last of them, which names the device to servers */
+    char *version;          /* of the running system, from os-release unless set */
+    uint64_t build_time;    /* likewise; 0 when unknown */
     /* The version is IMAGE_VERSION. VERSION_ID may be the distribution's, and Version= may serve both slots. */
     bool version_is_own;
     bool allow_unsigned, allow_downgrade;

@@ -136,6 +136,25 @@ void strv_add(char ***list, const char *s) {
     (*list)[n + 1] = NULL;
 }
 
+bool strv_contains(char *const *list, const char *s) {
+    for (; list && *list; list++)
+        if (streq(*list, s))
+            return true;
+    return false;
+}
+
+const char *strv_last(char *const *list) {
+    return list && list[0] ? list[strv_length(list) - 1] : NULL;
+}
+
+char *strv_join(char *const *list, const char *separator) {
+    Buffer text = {0};
+
+    for (size_t i = 0; list && list[i]; i++)
+        buffer_printf(&text, "%s%s", i > 0 ? separator : "", list[i]);
+    return buffer_take(&text);
+}
+
 void strv_free(char **list) {
     for (size_t i = 0; list && list[i]; i++)
         free(list[i]);

@@ -55,6 +55,10 @@ void buffer_done(Buffer *b);
 /* NULL-terminated lists of owned strings. NULL is the empty list. */
 size_t strv_length(char *const *list);
 void strv_add(char ***list, const char *s);
+bool strv_contains(char *const *list, const char *s);
+/* NULL for the empty list. */
+const char *strv_last(char *const *list);
+_allocates_ char *strv_join(char *const *list, const char *separator);
 void strv_free(char **list);
 DEFINE_CLEANUP(char **, strv_free);
 

@@ -65,6 +65,35 @@ static int check_downgrade(const Config *config, const Manifest *m, Error *error
     return 0;
 }
 
+/* Whether someone took Compatible=a b for a list. */
+static bool is_word_of(const char *word, const char *text) {
+    _cleanup_free_ char *copy = xstrdup(text);
+
+    for (char *rest = copy, *found; (found = strsep(&rest, " \t,|"));)
+        if (streq(found, word))
+            return true;
+    return false;
+}
+
+static int check_compatible(const Config *config, const Manifest *m, Error *error) {
+    _cleanup_free_ char *ours = strv_join(config->compatibles, "' or '"), *theirs = strv_join(m->compatibles, "' or '");
+    const char *advice = NULL;
+
+    if (!config->compatible)
+        return 0;
+    if (!m->compatibles)
+        return error_set(error, ERROR_INCOMPATIBLE, "the payload names no compatible string, and this device is '%s'",
+                         ours);
+    for (char **name = m->compatibles; *name; name++) {
+        if (strv_contains(config->compatibles, *name))
+            return 0;
+        if (is_word_of(*name, config->compatible))
+            advice = "use a payload made for this device, or if it has several names, give each a Compatible= line";
+    }
+    return error_advise(error, ERROR_INCOMPATIBLE, advice, "the payload is for '%.200s', and this device is '%s'",
+                        theirs, ours);
+}
+
 int preflight_payload(const Config *config, Plan *plan, Payload *p, Error *error) {
     const Metadata *m = &p->probe.metadata;
 
@@ -77,12 +106,8 @@ int preflight_payload(const Config *config, Plan *plan, Payload *p, Error *error
     /* The other kinds may be given the metadata alone. */
     if (plan->kind == PLAN_INSTALL && probe_check_size(&p->probe, p->manifest, error) < 0)
         return -1;
-    if (config->compatible && !p->manifest->compatible)
-        return error_set(error, ERROR_INCOMPATIBLE, "the payload names no compatible string, and this device is '%s'",
-                         config->compatible);
-    if (config->compatible && !streq(config->compatible, p->manifest->compatible))
-        return error_set(error, ERROR_INCOMPATIBLE, "the payload is for '%.200s', and this device is '%s'",
-                         p->manifest->compatible, config->compatible);
+    if (check_compatible(config, p->manifest, error) < 0)
+        return -1;
     return check_downgrade(config, p->manifest, error);
 }
 
@@ -102,6 +127,9 @@ static int add_targets(const Config *config, Plan *plan, Payload *p, Error *erro
     }
     if (!plan->version)
         plan->version = p->manifest->version;
+    else if (p->manifest->version && !streq(p->manifest->version, plan->version))
+        log_warning("The payloads of this update have different versions, %s and %s; it counts as the first.",
+                    plan->version, p->manifest->version);
     plan->timestamp = MAX(plan->timestamp, p->manifest->timestamp);
     return 0;
 }

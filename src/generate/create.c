@@ -98,7 +98,14 @@ static int describe(const Creation *c, Error *error) {
                     .timestamp = c->spec->timestamp,
                     .partitions = NEW(Partition, c->spec->n_partitions),
                     .n_partitions = c->spec->n_partitions};
-    set_string(&m->compatible, c->spec->compatible);
+    /* Of two equal ones the later stays, since the last is special. */
+    for (char **name = c->spec->compatibles; name && *name; name++)
+        if (!strv_contains(name + 1, *name))
+            strv_add(&m->compatibles, *name);
+    if (strv_length(m->compatibles) > COMPATIBLES_MAX)
+        return error_set(error, ERROR_GENERIC, "a payload holds at most %d compatible strings", COMPATIBLES_MAX);
+    if (strv_length(m->compatibles) > 1)
+        log_info("Engines of version 1.0 see only the last compatible string, '%s'.", strv_last(m->compatibles));
     set_string(&m->version, c->spec->version);
     for (size_t i = 0; i < m->n_partitions; i++)
         if (describe_partition(c, i, error) < 0)

@@ -26,7 +26,8 @@ typedef struct PartitionSpec {
 typedef struct CreateSpec {
     PartitionSpec *partitions;
     size_t n_partitions;
-    const char *compatible, *version;
+    char **compatibles;
+    const char *version;
     int64_t timestamp;
     bool partial, android, zip;
     VerityOptions verity;

@@ -47,15 +47,15 @@ static bool add_payload(zip_t *zip, int fd, uint64_t size) {
 
 int ota_zip_write(const char *path, int payload_fd, const Manifest *manifest, const Properties *properties,
                   Error *error) {
-    _cleanup_free_ char *text = properties_format(properties);
+    _cleanup_free_ char *text = properties_format(properties), *devices = strv_join(manifest->compatibles, "|");
     _cleanup_(buffer_done) Buffer metadata = {0};
     _cleanup_(zip_discardp) zip_t *zip = zip_open(path, ZIP_CREATE | ZIP_TRUNCATE, NULL);
 
     if (!zip)
         return error_errno(error, ERROR_GENERIC, errno, "cannot create %s", path);
     buffer_printf(&metadata, "ota-type=AB\npost-timestamp=%" PRId64 "\n", manifest->timestamp);
-    if (manifest->compatible && !strpbrk(manifest->compatible, "\r\n"))
-        buffer_printf(&metadata, "pre-device=%s\n", manifest->compatible);
+    if (*devices && !strpbrk(devices, "\r\n"))
+        buffer_printf(&metadata, "pre-device=%s\n", devices);
 
     /* libzip writes under another name, and renames. */
     if (!add_text(zip, "META-INF/com/android/metadata", buffer_string(&metadata)) ||

@@ -125,13 +125,27 @@ static int decode_partition(ProtobufCBinaryData data, Partition *p, size_t *oper
     return 0;
 }
 
+static int decode_compatibles(const Wire__Manifest *w, Manifest *m, Error *error) {
+    if (w->n_also_compatible >= COMPATIBLES_MAX)
+        return error_set(error, ERROR_MANIFEST, "the manifest has more than the limit of %d compatible strings",
+                         COMPATIBLES_MAX);
+    for (size_t i = 0; i <= w->n_also_compatible; i++) {
+        _cleanup_free_ char *name = NULL;
+
+        if (decode_string(i < w->n_also_compatible ? w->also_compatible[i] : w->compatible, &name, error) < 0)
+            return -1;
+        if (name)
+            strv_add(&m->compatibles, name);
+    }
+    return 0;
+}
+
 int manifest_decode(const void *data, size_t size, Manifest **ret, Error *error) {
     _cleanup_(message_freep) Wire__Manifest *w = unpack(&wire__manifest__descriptor, data, size, error);
     _cleanup_(manifest_freep) Manifest *m = NEW(Manifest, 1);
     size_t operations_left = OPERATIONS_MAX;
 
-    if (!w || decode_string(w->compatible, &m->compatible, error) < 0 ||
-        decode_string(w->version, &m->version, error) < 0)
+    if (!w || decode_compatibles(w, m, error) < 0 || decode_string(w->version, &m->version, error) < 0)
         return -1;
     if (w->n_partitions > PARTITIONS_MAX)
         return error_set(error, ERROR_MANIFEST, "the manifest has more than the limit of %d partitions",
@@ -255,7 +269,11 @@ void manifest_encode(const Manifest *m, Buffer *out) {
     w.minor = m->minor;
     w.timestamp = m->timestamp;
     w.has_partial = w.partial = m->partial;
-    w.compatible = m->compatible;
+    if (m->compatibles) {
+        w.also_compatible = m->compatibles;
+        w.n_also_compatible = strv_length(m->compatibles) - 1;
+        w.compatible = m->compatibles[w.n_also_compatible];
+    }
     w.version = m->version;
     w.has_signature_offset = w.has_signature_size = m->has_signature;
     w.signature_offset = m->signature_offset;

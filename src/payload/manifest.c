@@ -83,7 +83,7 @@ void manifest_free(Manifest *m) {
         free(p->filesystem);
     }
     free(m->partitions);
-    free(m->compatible);
+    strv_free(m->compatibles);
     free(m->version);
     free(m);
 }

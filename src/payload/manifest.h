@@ -68,7 +68,8 @@ typedef struct Manifest {
     uint32_t block_size, minor;
     bool partial;
     int64_t timestamp;
-    char *compatible, *version;
+    char **compatibles; /* version 1.0 sees only the last */
+    char *version;
     bool has_signature;
     uint64_t signature_offset, signature_size;
     Partition *partitions;

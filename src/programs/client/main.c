@@ -85,7 +85,7 @@ static void parse_flags(int argc, char **argv, Client *c) {
     };
     bool has_task = false;
 
-    for (int option; (option = getopt_long(argc, argv, "h", options, NULL)) >= 0;) {
+    for (int option; (option = options_next(argc, argv, "h", options, NULL)) >= 0;) {
         int flag = option - OPTION_FIRST;
 
         if (flag < 0)

@@ -204,8 +204,9 @@ static int parse_options(int argc, char **argv, Arguments *a, Error *error) {
         {"session", no_argument, NULL, OPTION_SESSION},
         OPTIONS_END,
     };
+    static const int lists[] = {'H', OPTION_PROPERTIES, OPTION_FALLBACK, 0};
 
-    for (int option; (option = getopt_long(argc, argv, "hH:", options, NULL)) >= 0;)
+    for (int option; (option = options_next(argc, argv, "hH:", options, lists)) >= 0;)
         switch (option) {
         case 'H':
             strv_add(&a->headers, optarg);

@@ -28,7 +28,7 @@ int main(int argc, char **argv) {
     uint64_t idle_usec = 0;
     bool session = false;
 
-    for (int option; (option = getopt_long(argc, argv, "h", options, NULL)) >= 0;)
+    for (int option; (option = options_next(argc, argv, "h", options, NULL)) >= 0;)
         if (option == OPTION_CONFIG)
             config_path = optarg;
         else if (option == OPTION_SESSION)

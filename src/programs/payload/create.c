@@ -21,7 +21,7 @@ static const char help[] =
     "  --verbatim NAME              take its images as they are, even if compressed or a whole disk\n"
     "  --key FILE|URI               sign with this private key or PKCS#11 object; may be repeated\n"
     "  -o, --output FILE            where to write\n"
-    "  --compatible STRING          the kind of device that it is for\n"
+    "  --compatible STRING          a kind of device that it is for; may be repeated\n"
     "  --image-version STRING       the version that it installs; also --version=STRING\n"
     "  --timestamp SECONDS          its build time (default: $SOURCE_DATE_EPOCH, else 0)\n"
     "  --partial                    devices copy the partitions that it leaves out\n"
@@ -84,16 +84,19 @@ static const struct option options[] = {
 };
 
 /* The version has two spellings, and is watched in parse_option(). */
-static const int lists[] = {OPTION_NEW,
-                            OPTION_OLD,
-                            OPTION_VERBATIM,
-                            OPTION_KEY,
-                            OPTION_IMAGE_VERSION,
-                            OPTION_POSTINSTALL,
-                            OPTION_POSTINSTALL_OPTIONAL,
-                            OPTION_FILESYSTEM,
-                            OPTION_VERITY,
-                            0};
+static const int lists[] = {
+    OPTION_NEW,
+    OPTION_OLD,
+    OPTION_VERBATIM,
+    OPTION_KEY,
+    OPTION_COMPATIBLE,
+    OPTION_IMAGE_VERSION,
+    OPTION_POSTINSTALL,
+    OPTION_POSTINSTALL_OPTIONAL,
+    OPTION_FILESYSTEM,
+    OPTION_VERITY,
+    0,
+};
 
 typedef struct Arguments {
     CreateSpec spec;
@@ -107,6 +110,7 @@ static void arguments_done(Arguments *a) {
         free(a->spec.partitions[i].root_hash);
     free(a->spec.partitions);
     buffer_done(&a->spec.verity.salt);
+    strv_free(a->spec.compatibles);
     strv_free(a->keys);
 }
 
@@ -212,7 +216,7 @@ static void parse_option(Arguments *a, int option, const char *next) {
         a->spec.output = optarg;
         break;
     case OPTION_COMPATIBLE:
-        a->spec.compatible = manifest_string("--compatible", optarg);
+        strv_add(&a->spec.compatibles, manifest_string("--compatible", optarg));
         break;
     case OPTION_VERSION:
     case OPTION_IMAGE_VERSION:

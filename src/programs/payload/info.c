@@ -107,8 +107,8 @@ static void print_text(const PayloadFile *f) {
     print_field("Size:", "%s (%" PRIu64 " bytes)", format_size(total).s, total);
     print_field("Metadata:", "%s", format_size(metadata->raw.size).s);
     print_field("Signatures:", "%zu", count_signatures(metadata));
-    if (m->compatible)
-        print_field("Compatible:", "%s", m->compatible);
+    for (char **name = m->compatibles; name && *name; name++)
+        print_field("Compatible:", "%s", *name);
     if (m->version)
         print_field("Version:", "%s", m->version);
     print_field("Timestamp:", "%" PRId64, m->timestamp);
@@ -179,8 +179,11 @@ static void print_json(const PayloadFile *f) {
                   ",\"timestamp\":%" PRId64,
                   kind_of(m), m->partial ? "true" : "false", m->minor, m->block_size, f->probe.offset,
                   payload_size(metadata, m), metadata->signed_size, count_signatures(metadata), m->timestamp);
-    json_string(&b, ",\"compatible\":", m->compatible);
-    json_string(&b, ",\"version\":", m->version);
+    json_string(&b, ",\"compatible\":", strv_last(m->compatibles));
+    buffer_printf(&b, ",\"compatibles\":[");
+    for (size_t i = 0; m->compatibles && m->compatibles[i]; i++)
+        json_string(&b, i > 0 ? "," : "", m->compatibles[i]);
+    json_string(&b, "],\"version\":", m->version);
     buffer_printf(&b, ",\"partitions\":[");
     for (size_t i = 0; i < m->n_partitions; i++) {
         buffer_printf(&b, "%s", i > 0 ? "," : "");

@@ -116,7 +116,7 @@ int main(int argc, char **argv) {
     int64_t offset = 0, size = 0;
     Sideload s = {.status_fd = -1};
 
-    for (int option; (option = getopt_long(argc, argv, "h", options, NULL)) >= 0;)
+    for (int option; (option = options_next(argc, argv, "h", options, NULL)) >= 0;)
         switch (option) {
         case OPTION_PAYLOAD:
             url = optarg;

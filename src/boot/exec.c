@@ -10,10 +10,12 @@
 #include "base/child.h"
 #include "base/fileio.h"
 #include "base/loop.h"
+#include "base/secrets.h"
 #include "base/text.h"
 #include "boot/backend.h"
 
-#define OUTPUT_MAX 400u
+#define OUTPUT_MAX 4096u
+#define SHOWN_MAX 400
 #define POLL_MSEC 2
 
 /* Standard output or standard error. What exceeds the buffer is dropped. */
@@ -35,6 +37,15 @@ static void capture_read(Capture *c) {
 
     memcpy(c->text + c->size, chunk, kept);
     c->size += kept;
+}
+
+/* What may go into a message. The caller frees it. */
+static char *capture_show(Capture *c, const Config *config) {
+    _cleanup_(strv_freep) char **secrets = NULL;
+
+    secrets_add_known(&secrets, config);
+    _cleanup_free_ char *text = secrets_hide(secrets, text_strip(c->text));
+    return xstrndup(text, MIN(strlen(text), SHOWN_MAX));
 }
 
 static int capture_open(Capture *c) {
@@ -94,10 +105,12 @@ static int call(const BootContext *c, const char *verb, const char *name, const 
     result.exec_errno = spawn(argv, out.pipe[1], err.pipe[1], &pid);
     if (result.exec_errno == 0 && !await(pid, c->config->boot.timeout, &out, &err, &result.status))
         return error_advise(error, ERROR_GENERIC, "mend it, or raise Timeout= in [Boot]", "%s timed out", command);
-    if (child_result_check(&result, command, ERROR_GENERIC, error) < 0)
-        return err.size == 0 ? -1 : error_set(error, ERROR_GENERIC, "%s: %s", error->message, text_strip(err.text));
+    if (child_result_check(&result, command, ERROR_GENERIC, error) < 0) {
+        _cleanup_free_ char *complaint = capture_show(&err, c->config);
+        return *complaint ? error_set(error, ERROR_GENERIC, "%s: %s", error->message, complaint) : -1;
+    }
     if (ret_answer)
-        *ret_answer = xstrdup(text_strip(out.text));
+        *ret_answer = capture_show(&out, c->config);
     return 0;
 }
 

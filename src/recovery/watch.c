@@ -4,6 +4,7 @@
 
 #include "base/fileio.h"
 #include "base/log.h"
+#include "base/secrets.h"
 
 #define PROGRESS_INTERVAL_USEC (250 * USEC_PER_MSEC)
 #define TEMPERATURE_INTERVAL_USEC (5 * USEC_PER_SEC)
@@ -34,8 +35,9 @@ static void watch_on_status(void *userdata, char *line) {
         timer_arm(&w->progress_timer, PROGRESS_INTERVAL_USEC);
 }
 
-static void watch_on_output(void *userdata, char *line) {
+static void watch_on_output(void *userdata, char *raw) {
     Watch *w = userdata;
+    _cleanup_free_ char *line = secrets_hide(w->secrets, raw);
 
     log_fields(w->output_level, NULL, "%s", line);
     buffer_printf(&w->output, "%s\n", line);
@@ -66,6 +68,7 @@ void watch_init(Watch *w, const char *package_path) {
     sigset_t mask;
 
     *w = (Watch){.file.fd = -1, .output_level = LOG_DEBUG};
+    secrets_add_known(&w->secrets, NULL);
     status_reader_init(&w->status);
     install_record_init(&w->record, package_path);
     loop_check(sd_event_new(&w->event));
@@ -85,6 +88,7 @@ void watch_done(Watch *w) {
     sd_event_unref(w->event);
     status_reader_done(&w->status);
     buffer_done(&w->output);
+    strv_free(w->secrets);
     closep(&w->file.fd);
 }
 

@@ -14,6 +14,7 @@ typedef struct Watch {
     InstallRecord record;
     Buffer output; /* the end of what the programs printed */
     int output_level;
+    char **secrets; /* to be hidden in it */
 
     sd_event *event;
     Timer progress_timer, temperature_timer;

@@ -259,6 +259,14 @@ def test_exec_failures(make, prologue, message):
     assert message in run(*boot.argv("activate", "B"), check=False).stderr
 
 
+@pytest.mark.parametrize("ending", [">&2; exit 1", "; exit 0"])
+def test_exec_does_not_repeat_a_password(make, ending):
+    boot = make(Exec)
+    boot.environment["https_proxy"] = "user:zqzqzqzq@127.0.0.1:9"
+    program(boot, f"printf '%s%364s %s' $https_proxy . $https_proxy {ending}")
+    assert "user:***@127" in boot.refuses() and "zq" not in boot.refuses()
+
+
 def test_exec_that_floods_and_hangs_is_killed_with_its_children(make, tmp_path):
     boot = make(Exec, extra="Timeout=500ms\n")
     lock = tmp_path / "lock"

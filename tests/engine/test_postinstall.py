@@ -60,6 +60,20 @@ def test_exit_codes_and_optional_steps(device, script, code):
     assert device.sideload(Payload(step(device, script, optional=True))).code == 0
 
 
+@pytest.mark.parametrize("source", ["environment", "header", "configuration"])
+def test_credentials_in_its_output_stay_out_of_the_log(device, source):
+    proxy = "http://user:hid%64en@127.0.0.1:9"
+    script = ('env; p=${https_proxy%@*}; echo "${p##*:} hidden" Basic $(printf user:hidden | base64) hid-token\n'
+              "echo https://a:hid@b/c?hid; printf '%130s %s' . $https_proxy; exit 1")
+    device.set("Network", Proxy=proxy * (source == "configuration"))
+    payload = device.fit(Payload(step(device, script)))
+    device.start(**{"https_proxy": proxy} if source == "environment" else {})
+    assert device.apply(payload, "AUTHORIZATION=Bearer hid-token", f"NETWORK_PROXY={proxy * (source == 'header')}") == 5
+    told = device.log() + device.client["LastErrorMessage"] + (device.state / "state").read_text()
+    assert "hid" not in told.replace(str(device.folder), "") and "*** *** Basic *** ***" in told
+    assert "https_proxy=http://user:***@127.0.0.1:9" in told and "https://a:***@b/c?***" in told
+
+
 def test_programs_that_cannot_run(device):
     image = ext4(device.folder,
                  {"out": ["/bin/true"], "up": ["../" * 20 + "bin"], "in": ["bin/ok"], "bin/ok": "#!/bin/sh\n"})

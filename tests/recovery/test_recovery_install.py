@@ -132,7 +132,7 @@ def test_shell_update_binary_and_the_status_pipe(machine):
     result = machine.install({METADATA: "pre-build=\npost-build=v2\n", **shell(r"""
         echo "$1 $# $(umask)" > arguments
         cat "$3" > seen.zip
-        echo to the log
+        echo to the log http://user:secret@proxy
         printf '%s\n' 'ui_print   hello  ' ui_print 'progress 0.5 0' 'set_progress 0.5' 'progress 0.4 0' \
             'set_progress 1' 'set_progress nan' 'progress 1' bogus clear_display enable_reboot wipe_cache \
             'log answer: 42' "ui_print $(printf '%02000d' 0)wipe" > /proc/self/fd/$2
@@ -145,7 +145,7 @@ def test_shell_update_binary_and_the_status_pipe(machine):
     assert not list(machine.path("cache").iterdir())
     assert machine.record()[:2] == [str(machine.package), "1"]
     assert {"retry: 0", "target_build: v2", "answer: 42"} < set(machine.record())
-    assert (machine.state / "last_log").read_text() == "to the log\n"
+    assert (machine.state / "last_log").read_text() == "to the log http://user:***@proxy\n"
     assert not (machine.state / "update-binary").exists()
 
 

@@ -5,6 +5,7 @@
 #include <unistd.h>
 
 #include "base/log.h"
+#include "base/secrets.h"
 #include "engine/action.h"
 #include "engine/mount.h"
 
@@ -25,6 +26,7 @@ typedef struct PostinstallAction {
     double fraction;
     uint64_t lines, bytes;
     char last_line[160];
+    char **secrets;
     Error error;
 } PostinstallAction;
 
@@ -47,8 +49,9 @@ static void end_step(PostinstallAction *p) {
     pool_submit(p->action.attempt->workers, step_release, postinstall_next, p);
 }
 
-static void child_on_output(void *userdata, char *line) {
+static void child_on_output(void *userdata, char *raw) {
     PostinstallAction *p = userdata;
+    _cleanup_free_ char *line = secrets_hide(p->secrets, raw);
 
     if (*line)
         strlcpy(p->last_line, line, sizeof(p->last_line));
@@ -245,6 +248,11 @@ static void postinstall_start(Action *action) {
     }
     for (size_t i = 0; i < plan->n_targets; i++)
         p->weight_total += target_runs_postinstall(plan, &plan->targets[i]) ? weight_of(&plan->targets[i]) : 0;
+    secrets_add_known(&p->secrets, action->attempt->config);
+    for (size_t i = 0; i < plan->n_payloads; i++) {
+        secrets_add_proxy(&p->secrets, plan->payloads[i]->headers.proxy);
+        secrets_add_authorization(&p->secrets, plan->payloads[i]->headers.authorization);
+    }
     timer_init(&p->timeout, action->attempt->event, postinstall_on_timeout, p);
     postinstall_next(p, NULL);
 }
@@ -265,6 +273,10 @@ static void postinstall_progress(const Action *action, Progress *ret) {
     ret->partition = p->target->config->name;
 }
 
+static void postinstall_done(Action *action) {
+    strv_free(((PostinstallAction *) action)->secrets);
+}
+
 const ActionType action_postinstall = {
     .size = sizeof(PostinstallAction),
     .status = STATUS_FINALIZING,
@@ -273,4 +285,5 @@ const ActionType action_postinstall = {
     .resume = postinstall_on_suspend,
     .terminate = postinstall_terminate,
     .progress = postinstall_progress,
+    .done = postinstall_done,
 };

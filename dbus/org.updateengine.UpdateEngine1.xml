@@ -45,6 +45,10 @@
     <method name="Resume"/>
     <!-- Cancel: Ends the attempt with error 48. Its checkpoint is kept. -->
     <method name="Cancel"/>
+    <!-- SetMaxBytesPerSecond: Changes the rate limit for the rest of the attempt. 0 lifts it. -->
+    <method name="SetMaxBytesPerSecond">
+      <arg name="rate" type="t" direction="in"/>
+    </method>
     <!-- ResetStatus: Makes the running slot boot next, and forgets the update, its checkpoint and the last error. -->
     <method name="ResetStatus"/>
     <!-- VerifyPayloadApplicable: Whether a local payload, or its metadata alone, fits this device and its running slot. -->
@@ -111,10 +115,18 @@
     <property name="BytesTotal" type="t" access="read"/>
     <!-- SecondsLeft: An estimate for this status, or -1. -->
     <property name="SecondsLeft" type="x" access="read"/>
+    <!-- MaxBytesPerSecond: The attempt's rate limit, or 0. -->
+    <property name="MaxBytesPerSecond" type="t" access="read"/>
+    <!-- RetryReason: Why the download waits to try again, or empty. -->
+    <property name="RetryReason" type="s" access="read"/>
+    <!-- RetrySeconds: What is left of that wait. -->
+    <property name="RetrySeconds" type="t" access="read"/>
     <!-- LastErrorCode: How the last attempt ended; 0 while one runs. -->
     <property name="LastErrorCode" type="i" access="read"/>
     <!-- LastErrorMessage: One sentence with the cause and what to do. -->
     <property name="LastErrorMessage" type="s" access="read"/>
+    <!-- LastHttpStatus: Of the server's answer that ended the last attempt, or 0. -->
+    <property name="LastHttpStatus" type="i" access="read"/>
     <!-- BootedSlot: A or B, or empty when unknown. -->
     <property name="BootedSlot" type="s" access="read"/>
     <!-- ActiveSlot: The one that boots next, or empty when unknown. -->

@@ -45,6 +45,9 @@ org.updateengine.UpdateEngine1._ACTION_ in the headings below.
 	Work in every phase. A cancelled attempt ends with 48 and keeps its checkpoint. The switch itself, once begun, goes
 	through.
 
+*SetMaxBytesPerSecond*(t rate)
+	Changes the rate limit for the rest of the attempt, for all its payloads. 0 lifts it. LAN peers are never limited.
+
 ## Action manage-slots
 
 *ResetStatus*()
@@ -97,6 +100,10 @@ An unknown one is logged and ignored in the first form, and refused in the secon
 	The full payload of the same images. Operations of a delta whose source blocks are wrong are rebuilt from the parts
 	of it that cover them.
 
+*IF_PRESENT*=1
+	End with 53 if the server has no such file: 404, 410, or 403, which is S3's answer. A 403 to a request with
+	credentials stays an error unless there is a *FALLBACK_URL*.
+
 *POWERWASH*=1
 	Leave the marker described in *update-engined*(8).
 
@@ -140,8 +147,18 @@ All are read-only, and emit PropertiesChanged.
 *BytesDone* t, *BytesTotal* t
 	Of the payloads while downloading, and of the images while verifying.
 
+*MaxBytesPerSecond* t
+	The attempt's rate limit, or 0.
+
+*RetryReason* s, *RetrySeconds* t
+	While a download waits to try again: the failure as a sentence, and what is left of the wait. *SecondsLeft*
+	is then -1. Otherwise empty and 0.
+
 *LastErrorCode* i, *LastErrorMessage* s
 	How the last attempt or reboot ended. They survive a restart, except for 53.
+
+*LastHttpStatus* i
+	Of the server's answer that ended the last attempt, or 0. It does not survive a restart.
 
 *BootedSlot* s, *ActiveSlot* s
 	The slot that is running and the one that boots next: A, B, or empty when unknown. *BootError* s then says why.

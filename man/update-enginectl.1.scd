@@ -11,7 +11,7 @@ update-enginectl - control the update engine
 # COMMANDS
 
 *status*
-	Show what the engine is doing, how the last update ended, and both slots. This is the default.
+	Show what the engine is doing or waiting for, how the last update ended, and both slots. This is the default.
 
 *apply* _URL_|_FILE_...
 	Install payloads or OTA zips, and show the progress. Several make one update, with one switch; each must bring
@@ -34,6 +34,10 @@ update-enginectl - control the update engine
 
 *suspend*, *resume*, *cancel*
 	Pause the update, let it go on, or end it. Applying a cancelled payload again resumes it.
+
+*limit* _RATE_
+	Change the running update's rate limit, in bytes a second, such as 500K or 2M. 0 lifts it. The next update starts with
+	its own limit again.
 
 *activate* [_METADATA_]
 	Verify the installed update again and boot it next. Nothing is downloaded. Postinstall runs unless it already has.

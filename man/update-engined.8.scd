@@ -37,7 +37,8 @@ read-only loop device and in a private mount namespace. The program runs as the 
 working directory and the running system as its root. Its arguments are the target slot's number (A is 0) and 3.
 
 Lines of the form *global_progress* _FRACTION_ on descriptor 3 move the progress figure, in which each partition
-counts by its size. The first 1000 lines of its output go to the log.
+counts by its size. The first 1000 lines of its output go to the log, with \*\*\* for the credentials that the engine
+knows, and for the password and the query of any URL.
 
 Exit status 3 ends the update with error 19, 4 with error 43, and any other failure with error 5, unless the step is
 optional. A partition that cannot be mounted is error 63 either way. When the program ends, times out
@@ -74,8 +75,8 @@ _metadata-N.bin_
 _cache/_
 	Payloads on offer to the LAN. Remove it if you switch sharing off.
 
-_faulty-delta_
-	Makes *update-enginectl poll* go straight to the full payload until that has ended.
+_begun-delta_, _faulty-delta_
+	Make *update-enginectl poll* stay with the delta that it has begun, or with the full payload until that has ended.
 
 _identity_
 	The device's ID in a fleet, from which {bucket} follows. Remove it from a disk that you clone.

@@ -4,7 +4,7 @@
 _update_enginectl() {
     local current=${COMP_WORDS[COMP_CWORD]} previous=${COMP_WORDS[COMP_CWORD - 1]} help commands word command=
     local headers='FILE_HASH FILE_SIZE METADATA_HASH METADATA_SIZE AUTHORIZATION USER_AGENT NETWORK_PROXY POWERWASH
-        SWITCH_SLOT_ON_REBOOT RUN_POST_INSTALL FALLBACK_URL MAX_BYTES_PER_SECOND FORCE IF_NEWER'
+        SWITCH_SLOT_ON_REBOOT RUN_POST_INSTALL FALLBACK_URL MAX_BYTES_PER_SECOND FORCE IF_NEWER IF_PRESENT'
 
     # Bash makes a word of the '=' in --option=value.
     if [[ $current == = ]]; then
@@ -31,6 +31,7 @@ _update_enginectl() {
         compopt -o filenames 2>/dev/null
         mapfile -t COMPREPLY < <(compgen -f -- "$current")
         ;;
+    limit:limit:*) mapfile -t COMPREPLY < <(compgen -W '0 100K 1M 10M' -- "$current") ;;
     *::*) mapfile -t COMPREPLY < <(compgen -W "$commands" -- "$current") ;;
     esac
 }

@@ -18,6 +18,7 @@ typedef struct Attempt {
 
     Plan *plan;
     Gate gate;
+    FetchControl fetching;
     Pool *workers;
     unsigned n_workers;
     Checkpointer *checkpointer; /* set once the record is about this attempt */

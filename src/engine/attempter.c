@@ -44,6 +44,7 @@ static void notify(Attempter *a, bool progressed) {
 
 static void set_error(Attempter *a, int code, const char *message) {
     a->error_code = code;
+    a->http_status = 0;
     strlcpy(a->error_message, message, sizeof(a->error_message));
     text_make_printable(a->error_message);
 }
@@ -102,6 +103,7 @@ static void attempter_on_ended(void *userdata, _unused_ const Error *error) {
     malloc_trim(0);
     a->stage = STAGE_IDLE;
     set_error(a, (int) code, strempty(sentence));
+    a->http_status = a->result.http_status;
     strlcpy(a->saved_error, a->slots->summary.error_message, sizeof(a->saved_error));
     notify(a, true);
     a->observer.completed(a->observer.userdata, code);
@@ -221,6 +223,14 @@ int attempter_cancel(Attempter *a, Error *error) {
         return -1;
     processor_terminate(&a->processor);
     notify(a, false);
+    return 0;
+}
+
+int attempter_set_rate(Attempter *a, uint64_t bytes_per_second, Error *error) {
+    if (check_running(a, error) < 0)
+        return -1;
+    a->attempt->fetching.max_bytes_per_second = bytes_per_second;
+    a->attempt->fetching.limit_is_set = true;
     return 0;
 }
 

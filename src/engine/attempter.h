@@ -37,7 +37,7 @@ typedef struct Attempter {
     Timer ticker;
     Status reported;
 
-    int error_code;
+    int error_code, http_status;
     char error_message[SENTENCE_SIZE];
     char saved_error[SENTENCE_SIZE]; /* the summary's, as last seen */
 } Attempter;
@@ -52,6 +52,8 @@ bool attempter_is_idle(const Attempter *a);
 void attempter_start(Attempter *a, Plan *plan, JobDone accepted, void *userdata);
 int attempter_suspend(Attempter *a, bool suspended, Error *error);
 int attempter_cancel(Attempter *a, Error *error);
+/* For the rest of the attempt. 0 is no limit. */
+int attempter_set_rate(Attempter *a, uint64_t bytes_per_second, Error *error);
 /* Ends any attempt at a checkpoint, and refuses new ones. */
 void attempter_stop(Attempter *a);
 void attempter_clear_error(Attempter *a);

@@ -89,6 +89,11 @@ const Keyring *payload_keyring(const Plan *plan, const Payload *p) {
     return p->signed_ ? &plan->keyring : NULL;
 }
 
+bool payload_is_authenticated(const Config *config, const Payload *p) {
+    return url_is_http(p->url) &&
+           (p->headers.authorization || url_has_secret(p->url) || config->network.client_certificate);
+}
+
 uint64_t payload_data_start(const Payload *p) {
     return p->probe.metadata.raw.size;
 }

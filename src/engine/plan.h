@@ -91,6 +91,8 @@ Payload *payload_new(const char *url, uint64_t offset, uint64_t size, const Head
 void payload_free(Payload *p);
 /* The keys that the payload signature must match, or NULL for a payload that needs none. */
 const Keyring *payload_keyring(const Plan *plan, const Payload *p);
+/* Whether its server is shown any credentials. */
+bool payload_is_authenticated(const Config *config, const Payload *p);
 /* Offsets within the payload: where the data starts, where the cursor stands, and the end. */
 uint64_t payload_data_start(const Payload *p);
 uint64_t payload_cursor_offset(const Payload *p);

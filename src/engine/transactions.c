@@ -155,9 +155,14 @@ void transaction_end(Slots *s, const Plan *plan, const Error *result) {
     if (plan->kind == PLAN_CLEANUP)
         return;
     slots_release(s);
-    /* A poll that finds nothing is no news, and must not wear the flash. */
+    /* A delta that is not on the server is routine: its caller asks for the full payload next. */
+    if (code == ERROR_NO_UPDATE && result->http_status != 0 && plan->payloads[0]->headers.fallback_url)
+        return;
+    /* A poll that finds nothing is no news, and must not wear the flash, unless the one before it got no answer. */
     if (code != ERROR_NO_UPDATE)
         report_error(&s->state, result);
+    else if (report_error_code(&s->state) == ERROR_TRANSFER)
+        report_error(&s->state, NULL);
 
     bool failed = code != ERROR_NONE && code != ERROR_NO_UPDATE && code != ERROR_NOT_ACTIVE;
     if (failed)

@@ -1,5 +1,6 @@
 #include "fleet/reboot.h"
 
+#include <stdio.h>
 #include <time.h>
 
 #include "base/bus.h"
@@ -8,54 +9,59 @@
 
 #define MINUTES_PER_DAY (24 * 60)
 
-static bool is_within(TimeWindow window, time_t now) {
+static unsigned minutes_until(TimeWindow window, time_t now) {
     struct tm local;
 
     localtime_r(&now, &local);
     unsigned since_start =
         ((unsigned) (local.tm_hour * 60 + local.tm_min) + MINUTES_PER_DAY - window.start) % MINUTES_PER_DAY;
-    return since_start < (window.end + MINUTES_PER_DAY - window.start) % MINUTES_PER_DAY;
+    return since_start < (window.end + MINUTES_PER_DAY - window.start) % MINUTES_PER_DAY
+               ? 0
+               : MINUTES_PER_DAY - since_start;
 }
 
-static char *find_time_obstacle(const Config *config) {
+static void find_time_obstacle(const Config *config, Obstacle *o) {
     TimeWindow w = config->poll.window;
     time_t now = time(NULL);
 
     /* systemd moves a clock that was never set up to its own build date, which is still before the image's. */
-    if (now < CLOCK_PLAUSIBLE || (uint64_t) now < config->build_time)
-        return xasprintf("the clock to be set: it says %s, which is before this system was built", format_date(now).s);
-    if (is_within(w, now))
-        return NULL;
-    return xasprintf("the window from %02u:%02u to %02u:%02u", w.start / 60, w.start % 60, w.end / 60, w.end % 60);
+    if (now < CLOCK_PLAUSIBLE || (uint64_t) now < config->build_time) {
+        snprintf(o->what, sizeof(o->what), "the clock to be set: it says %s, which is before this system was built",
+                 format_date(now).s);
+        return;
+    }
+    o->seconds_left = UINT64_C(60) * minutes_until(w, now);
+    if (o->seconds_left > 0)
+        snprintf(o->what, sizeof(o->what), "the window from %02u:%02u to %02u:%02u", w.start / 60, w.start % 60,
+                 w.end / 60, w.end % 60);
 }
 
 /* logind itself lets root pass every lock before systemd 257, and weak ones since. */
-static int find_inhibitor(sd_bus *bus, char **ret, Error *error) {
+static int find_inhibitor(sd_bus *bus, Obstacle *o, Error *error) {
     _cleanup_(sd_bus_error_free) sd_bus_error failure = SD_BUS_ERROR_NULL;
     _cleanup_(sd_bus_message_unrefp) sd_bus_message *reply = NULL;
     const char *what, *who, *why, *mode;
 
-    if (sd_bus_call_method(bus, LOGIND_MANAGER, "ListInhibitors", &failure, &reply, "") < 0)
+    if (sd_bus_call_method(bus, LOGIND_MANAGER, "ListInhibitors", &failure, &reply, "") < 0) {
+        /* A stand-in for logind may know nothing of locks. */
+        if (sd_bus_error_has_name(&failure, SD_BUS_ERROR_UNKNOWN_METHOD))
+            return 0;
         return error_advise(error, ERROR_GENERIC, "reboot by other means",
                             "logind does not tell whether a reboot is inhibited (%s)", strempty(failure.message));
+    }
 
     int r = sd_bus_message_enter_container(reply, 'a', "(ssssuu)");
     while (r > 0 && (r = sd_bus_message_read(reply, "(ssssuu)", &what, &who, &why, &mode, NULL, NULL)) > 0)
         if (strstr(what, "shutdown") && startswith(mode, "block")) {
-            *ret = xasprintf("%.200s, which inhibits it: %.200s", who, why);
+            snprintf(o->what, sizeof(o->what), "%.200s, which inhibits it: %.200s", who, why);
             return 0;
         }
-    if (r < 0)
-        return error_errno(error, ERROR_GENERIC, r, "cannot read logind's inhibitors");
-    *ret = NULL;
-    return 0;
+    return r < 0 ? error_errno(error, ERROR_GENERIC, r, "cannot read logind's inhibitors") : 0;
 }
 
-int reboot_find_obstacle(const Config *config, sd_bus *bus, char **ret, Error *error) {
-    char *obstacle = config->poll.reboot == REBOOT_WINDOW ? find_time_obstacle(config) : NULL;
-
-    if (!obstacle)
-        return find_inhibitor(bus, ret, error);
-    *ret = obstacle;
-    return 0;
+int reboot_find_obstacle(const Config *config, sd_bus *bus, Obstacle *ret, Error *error) {
+    *ret = (Obstacle){0};
+    if (config->poll.reboot == REBOOT_WINDOW)
+        find_time_obstacle(config, ret);
+    return *ret->what ? 0 : find_inhibitor(bus, ret, error);
 }

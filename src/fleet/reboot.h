@@ -6,6 +6,11 @@
 
 #include "base/config.h"
 
-/* Sets *ret to what has to be waited for, as words that follow "waits for", or to NULL. The words stay the same for
- * as long as the obstacle does. The caller frees them. logind is asked on the bus. */
-int reboot_find_obstacle(const Config *config, sd_bus *bus, char **ret, Error *error);
+/* What a reboot has to wait for. */
+typedef struct Obstacle {
+    char what[512];        /* follows "waits for", and stays the same while the obstacle does; empty if there is none */
+    uint64_t seconds_left; /* or 0 if there is no telling */
+} Obstacle;
+
+/* logind is asked on the bus. */
+int reboot_find_obstacle(const Config *config, sd_bus *bus, Obstacle *ret, Error *error);

@@ -45,6 +45,7 @@ static const struct {
     {"RUN_POST_INSTALL", VALUE_BOOL, offsetof(Headers, run_postinstall)},
     {"FORCE", VALUE_BOOL, offsetof(Headers, force)},
     {"IF_NEWER", VALUE_BOOL, offsetof(Headers, if_newer)},
+    {"IF_PRESENT", VALUE_BOOL, offsetof(Headers, if_present)},
 };
 
 /* Returns what the value should have been, or NULL. */

@@ -17,7 +17,7 @@ typedef struct Headers {
     Properties properties;
     char *authorization, *user_agent, *proxy, *fallback_url;
     uint64_t max_bytes_per_second;
-    bool powerwash, switch_slot, run_postinstall, force, if_newer;
+    bool powerwash, switch_slot, run_postinstall, force, if_newer, if_present;
 } Headers;
 
 /* Unknown keys are logged and ignored. No message repeats a value that could be a secret. */

@@ -1,12 +1,14 @@
 """Links and servers that misbehave."""
 import base64
 import gzip
+import re
 import socket
 import time
 
 import pytest
 from support.bus import DOWNLOADING, IDLE
-from support.common import KIB, MIB, needs_root, run, wait_for
+from support.common import KIB, MIB, TIMEOUT, needs_root, run, seeing, wait_for
+from support.lan import Lan
 from support.payloads import REPLACE, Payload, full, noise
 from support.server import make_certificate
 
@@ -239,8 +241,17 @@ def test_a_proxy_that_refuses_is_named(device, server, url):
     assert f"The proxy {proxy} answered HTTP 501" in last_line(device.sideload("https://127.0.0.3:9/"))
 
 
-def with_system_authorities(folder):
-    return ["unshare", "--mount", "sh", "-c", 'mount --bind "$0" /etc/ssl/certs && exec "$@"', folder]
+@needs_root
+def test_cancel_does_not_wait_for_dns(device):
+    settings = device.save(b"nameserver 127.0.0.1\noptions timeout:30 attempts:5\n", "resolv.conf")
+    with Lan(0) as lan, lan.call(0, lambda: socket.socket(type=socket.SOCK_DGRAM)) as silent:
+        silent.bind(("127.0.0.1", 53))
+        silent.settimeout(TIMEOUT)
+        device.partition().start(prefix=[*lan.enter(0), *seeing(settings, "/etc/resolv.conf")])
+        client = device.begin("http://updates.example/")
+        silent.recv(512)
+        client.call("Cancel")
+        assert client.completion() == 48
 
 
 @needs_root
@@ -248,7 +259,7 @@ def test_missing_authorities_are_named_and_a_bundle_is_exclusive(device, new_ser
     ca, other = make_certificate(tmp_path, "ca"), make_certificate(tmp_path, "other")
     url = new_server(make_certificate(tmp_path, "server", ca)).publish(device.fit(PAYLOAD))
     (system := tmp_path / "system").mkdir()
-    prefix = with_system_authorities(system)
+    prefix = seeing(system, "/etc/ssl/certs")
     for _ in "no file", "an empty one":
         line = last_line(device.sideload(url, prefix=prefix))
         assert "no CA certificates" in line and "package ca-certificates" in line
@@ -307,6 +318,41 @@ def test_the_rate_limit_is_not_exceeded(device, url):
     start = time.monotonic()
     assert device.apply(url, "MAX_BYTES_PER_SECOND=1000000") == 0
     assert time.monotonic() - start > 0.9 * len(PAYLOAD.data) / 1000000
+
+
+def test_the_rate_limit_of_a_running_update_can_be_changed(device, url):
+    client = device.set("Network", MaxBytesPerSecond="10K").start()
+    assert "No update is in progress" in device.ctl("limit", "1M", check=False).stderr
+    assert device.ctl("limit", "fast", check=False).returncode == 2
+    device.begin(url)
+    wait_for(lambda: (client["Status"], client["MaxBytesPerSecond"]) == (DOWNLOADING, 10 * KIB))
+    device.ctl("limit", "1")
+    assert "Rate limit: 1 B/s" in device.ctl("status").stdout
+    client.signals.clear()
+    wait_for(lambda: client.properties() and len(client.bodies("StatusUpdate")) >= 2)
+    before = device.status()["bytes_done"]
+    wait_for(lambda: client.properties() and len(client.bodies("StatusUpdate")) >= 6)
+    assert client["BytesDone"] - before < KIB
+    device.ctl("limit", "0")
+    assert client.completion() == 0 and client["MaxBytesPerSecond"] == 0
+    device.assert_installed(PAYLOAD)
+
+    device.ctl("reset")
+    device.begin(url)
+    wait_for(lambda: client["MaxBytesPerSecond"] == 10 * KIB)
+
+
+def test_status_shows_why_a_download_waits_and_for_how_long(device, server, url):
+    busy = {"status": 503, "extra": {"Retry-After": "1800"}}
+    server.hook = lambda r: vars(r).update(busy if r.start >= MIB // 2 else {"cut_at": MIB // 2})
+    client = device.begin(url)
+    wait_for(lambda: client["RetryReason"])
+    status, text = device.status(), device.ctl("status").stdout
+    assert "HTTP 503" in status["retry_reason"] and 1700 < status["retry_seconds"] <= 1801
+    assert status["seconds_left"] == -1 and " left" not in text
+    assert re.search(r"Retrying: in (29|30) min \d+ s\. .* HTTP 503\.\n", text)
+    client.call("Suspend")
+    assert (client["RetryReason"], client["RetrySeconds"]) == ("", 0)
 
 
 def test_resume_reconnects_after_the_server_has_hung_up(device, server, url):

@@ -5,13 +5,14 @@ import subprocess
 import pytest
 from jeepney import HeaderFields, new_method_return
 from support.bus import Client
-from support.common import KIB, TIMEOUT, needs_root, program, run
+from support.common import KIB, TIMEOUT, needs_root, program, run, seeing
 from support.payloads import Payload, delta, flipped, full, noise
 
 OLD, NEW = noise(256 * KIB, 2), noise(256 * KIB, 3)
 OPTIONS = {"version": "2", "compatible": "acme gw/2", "timestamp": 200}
 FULL, DELTA = Payload(full("root", NEW), **OPTIONS), Payload(delta("root", OLD, NEW), **OPTIONS)
 FOLDER = "/acme%20gw%2F2"
+DELTA_PATH = FOLDER + "/from-1%2Ba%3Fb.bin"
 
 
 @pytest.fixture
@@ -53,7 +54,7 @@ def test_a_newer_version_replaces_one_that_waits(device):
 @pytest.mark.parametrize("has_delta", [True, False])
 def test_the_delta_comes_first(polling, server, has_delta):
     if has_delta:
-        server.publish(DELTA, FOLDER + "/from-1%2Ba%3Fb.bin")
+        server.publish(DELTA, DELTA_PATH)
     polling.set("Poll", Headers=polling.save(b"AUTHORIZATION=Bearer x\r\n", "headers")).start()
     assert "Reboot to finish" in polling.ctl("poll").stdout
     polling.assert_installed(FULL)
@@ -64,11 +65,109 @@ def test_the_delta_comes_first(polling, server, has_delta):
     assert "rolled back" in polling.ctl("poll").stdout
 
 
-def test_a_delta_that_is_cut_off_is_not_traded_for_the_full_payload(polling, server):
-    server.publish(DELTA, FOLDER + "/from-1%2Ba%3Fb.bin")
-    server.always(cut_at=len(DELTA.data) // 2)
+def answer_delta(server, **changes):
+    server.requests.clear()
+    server.hook = lambda r: "from-" in r.path and vars(r).update(changes)
+
+
+def fails_without_the_full_payload(device, server):
+    return device.ctl("poll", check=False).returncode == 1 and server.sent("full.bin") == 0
+
+
+@pytest.fixture
+def begun(polling, server):
+    """A device that has most of the delta."""
+    server.publish(DELTA, DELTA_PATH)
+    answer_delta(server, cut_at=len(DELTA.data) * 85 // 100)
+    polling.set("Network", Retries=0).start()
+    assert fails_without_the_full_payload(polling, server)
+    return polling
+
+
+PORTAL = {"status": 200, "data": b"<html>" * 9, "start": 0, "end": 54}
+
+
+@pytest.mark.parametrize("faults", [[{"cut_at": 0}] * 3, [{"status": 503}] * 3, [{"status": 403}], [{"status": 404}],
+                                    [PORTAL], [{"status": 403}, {"cut_at": len(DELTA.metadata)}, {"status": 403}]])
+def test_a_passing_fault_does_not_cost_a_delta_its_progress(begun, server, faults):
+    for fault in faults:
+        answer_delta(server, **fault)
+        assert fails_without_the_full_payload(begun, server)
+    answer_delta(server)
+    begun.ctl("poll")
+    begun.assert_installed(FULL)
+    assert server.sent() < len(DELTA.data) // 2 and not list(begun.state.glob("*-delta"))
+
+
+def test_refusals_of_both_payloads_do_not_count_against_the_delta(begun, server):
+    server.always(status=403)
+    for _ in range(2):
+        assert fails_without_the_full_payload(begun, server)
+    answer_delta(server, status=403)
+    assert fails_without_the_full_payload(begun, server)
+
+
+@pytest.mark.parametrize("status", [403, 404])
+def test_a_delta_that_stays_away_is_given_up(begun, server, status):
+    answer_delta(server, status=status)
+    assert fails_without_the_full_payload(begun, server)
+    begun.ctl("poll")
+    begun.assert_installed(FULL)
+
+
+@pytest.mark.parametrize("fault, given_up", [({"status": 403}, True), ({"status": 400}, True), (PORTAL, True),
+                                             ({"status": 503}, False), ({"cut_at": 0}, False)])
+def test_only_a_missing_or_unusable_delta_is_passed_over(polling, server, fault, given_up):
+    server.publish(DELTA, DELTA_PATH)
+    answer_delta(server, **fault)
+    polling.set("Network", Retries=0).start()
+    assert polling.ctl("poll", check=False).returncode == (not given_up)
+    assert server.sent("full.bin") == given_up * len(FULL.data)
+
+
+def test_a_delta_that_is_damaged_on_the_way_is_asked_for_again(polling, server):
+    server.publish(DELTA, DELTA_PATH)
+    damaged = [flipped(DELTA.data, len(DELTA.data) * 3 // 4)]
+    server.hook = lambda r: r.start == len(DELTA.metadata) and damaged and setattr(r, "data", damaged.pop())
     polling.start()
-    assert polling.ctl("poll", check=False).returncode == 1 and server.sent("full.bin") == 0
+    polling.ctl("poll")
+    polling.assert_installed(FULL)
+    assert not damaged and server.sent("full.bin") == 0
+
+
+def written(folder):
+    return {path: path.stat().st_mtime_ns for path in folder.iterdir() if path.stat().st_size}
+
+
+@pytest.mark.parametrize("status, has_full", [(404, True), (403, True), (404, False), (403, False)])
+def test_a_device_that_is_up_to_date_says_one_line(polling, server, status, has_full):
+    polling.set("Engine", Version="2").set("Poll", **{} if has_full else {"FullURL": ""}).start()
+    answer_delta(server, status=status)
+    polling.client.properties()
+    before, files = polling.log(), written(polling.state)
+    result = polling.ctl("poll")
+    for text in result.stdout + result.stderr, polling.log().removeprefix(before):
+        assert text.count("\n") == 1 and "nothing to do" in text and "Error" not in text
+    assert written(polling.state) == files
+    polling.client.properties()
+    assert set(polling.client.bodies("PayloadApplicationComplete")) == {(53,)}
+
+
+def test_a_server_that_answers_again_clears_the_last_error(polling, server):
+    polling.set("Engine", Version="2").set("Network", Retries=0).start()
+    server.always(status=503)
+    polling.ctl("poll", check=False)
+    assert (polling.client["LastErrorCode"], polling.status()["last_http_status"]) == (9, 503)
+    server.recover()
+    polling.ctl("poll")
+    assert polling.reboot()["LastErrorCode"] == 0
+
+
+@pytest.mark.parametrize("name, status", [("/{version}.bin?token=1", 403), ("/latest.bin", 404)])
+def test_a_refusal_that_may_be_a_mistake_is_an_error(polling, server, name, status):
+    polling.set("Poll", URL=server.base + name, FullURL="").start()
+    server.always(status=status)
+    assert "Error 9" in polling.ctl("poll", check=False).stderr
 
 
 def test_an_unknown_placeholder(polling, server):
@@ -121,7 +220,7 @@ def test_reboot_policy(installed, policy, clock):
 
 
 @pytest.mark.parametrize("clock, built, words", [
-    ("2030-01-01 12:00:00", 0, "the window from 23:30 to 01:00"),
+    ("2030-01-01 12:00:00", 0, "the window from 23:30 to 01:00, which opens in 11 h"),
     ("1970-01-01 00:10:00", 0, "the clock to be set: it says 1970-01-01"),
     ("2026-01-01 00:10:00", 1800000000, "the clock to be set: it says 2026-01-01")])
 def test_the_window_needs_the_right_time(polling, installed, clock, built, words):
@@ -145,8 +244,7 @@ def test_a_reboot_waits_for_an_inhibitor_even_of_root(polling, installed, policy
 
 
 def bucket_with(device, server, machine_id):
-    script = 'mount --bind "$0" /etc/machine-id && exec "$@"'
-    run("unshare", "--mount", "sh", "-c", script, device.save(machine_id.encode(), "machine-id"),
+    run(*seeing(device.save(machine_id.encode(), "machine-id"), "/etc/machine-id"),
         program("update-enginectl"), "--config", device.config, "poll", env=device.env, check=False)
     return int(server.requests.pop().path[1:])
 
@@ -164,10 +262,13 @@ def test_the_bucket_outlives_the_machine_id(device, server, first):
 
 
 def test_a_faulty_delta_does_not_keep_the_full_payload_from_resuming(polling, server):
-    server.publish(flipped(DELTA.data, len(DELTA.metadata) + 99), FOLDER + "/from-1%2Ba%3Fb.bin")
+    server.publish(flipped(DELTA.data, len(DELTA.metadata) + 99), DELTA_PATH)
     server.hook = lambda r: "full" in r.path and setattr(r, "cut_at", len(FULL.metadata) + len(NEW) // 2)
     polling.start()
     assert polling.ctl("poll", check=False).returncode == 1
+    for status in 503, 403, 503:
+        server.always(status=status)
+        assert polling.ctl("poll", check=False).returncode == 1
     server.recover()
     server.requests.clear()
     polling.ctl("poll")

@@ -11,6 +11,8 @@ from support.common import BUILD, SOURCE, program, run
     (["--session", "res"], ["resume", "reset"]),
     (["status", "--j"], ["--json"]),
     (["status", ""], []),
+    (["li"], ["limit"]),
+    (["limit", "10"], ["100K", "10M"]),
     (["apply", "pay"], ["payload one.bin"]),
     (["--config", "=", "pay"], ["payload one.bin"]),
     (["apply", "-H", "FILE_H"], ["FILE_HASH="]),

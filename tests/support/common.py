@@ -50,6 +50,11 @@ def run(*argv, check=True, **options):
     return result
 
 
+def seeing(path, at):
+    """What to put before a command so that it alone finds the path in another's place."""
+    return ["unshare", "--mount", "sh", "-c", 'mount --bind "$0" "$1" && shift && exec "$@"', path, at]
+
+
 def wait_for(condition, what="the condition", timeout=TIMEOUT):
     """Polls until condition() is true, and returns its value."""
     deadline = time.monotonic() + timeout

@@ -155,12 +155,10 @@ static void start_offer(DownloadAction *d) {
     Attempt *a = d->action.attempt;
     const Payload *p = d->payload;
     const Buffer *metadata = &p->probe.metadata.raw;
-    bool authenticated = url_is_http(p->url) &&
-                         (p->headers.authorization || url_has_secret(p->url) || a->config->network.client_certificate);
 
     if (!sharing_cache(a->sharing) || !p->signed_)
         return;
-    if (authenticated && !a->config->sharing.share_authenticated) {
+    if (payload_is_authenticated(a->config, p) && !a->config->sharing.share_authenticated) {
         log_info("Not sharing the payload: it is fetched with credentials, and ShareAuthenticated=no.");
         return;
     }
@@ -185,6 +183,8 @@ static void start_payload(void *userdata) {
     d->steps = steps_list(a->plan, p, &d->n_steps);
     d->signature = xmalloc((size_t) p->manifest->signature_size);
     d->next_peer = 0;
+    if (a->plan->if_newer)
+        log_info("Reading %s.", fetcher_name(p->fetcher));
     if (p->cursor.next > 0)
         log_info("Resuming at operation %zu of %zu, byte %" PRIu64 ".", p->cursor.next, d->n_steps, p->received);
     if (a->sharing) {

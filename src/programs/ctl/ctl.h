@@ -1,5 +1,7 @@
 #pragma once
 
+/* What the verbs of update-enginectl share. */
+
 #include "programs/remote/remote.h"
 
 typedef struct Arguments {

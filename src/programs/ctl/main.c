@@ -19,6 +19,7 @@ static const char help[] = "Usage: update-enginectl [OPTION...] COMMAND\n"
                            "  poll                  Install from the configured server, if it has news\n"
                            "  follow                Show the progress of the update that is running\n"
                            "  suspend, resume       Pause the update, and go on\n"
+                           "  limit RATE            Change the update's bytes a second, as in 500K; 0 is no limit\n"
                            "  cancel                End the update; applying it again resumes\n\n"
                            "Slots:\n"
                            "  status                Show the engine and both slots\n"
@@ -132,6 +133,15 @@ static int verb_cancel(Remote *r, const Arguments *a) {
     return EXIT_SUCCESS;
 }
 
+static int verb_limit(Remote *r, const Arguments *a) {
+    uint64_t rate;
+    Error error;
+
+    if (!parse_size(a->words[0], &rate))
+        usage_error("limit takes bytes a second, such as 500K, or 0 for no limit, not '%s'", a->words[0]);
+    return remote_call(r, "SetMaxBytesPerSecond", NULL, &error, "t", rate) < 0 ? log_failure(&error) : EXIT_SUCCESS;
+}
+
 static int verb_rollback(Remote *r, _unused_ const Arguments *a) {
     Error error;
 
@@ -155,6 +165,7 @@ static const Verb verbs[] = {
     {"follow", 0, 0, verb_follow, NULL},
     {"suspend", 0, 0, NULL, "Suspend"},
     {"resume", 0, 0, NULL, "Resume"},
+    {"limit", 1, 1, verb_limit, NULL},
     {"cancel", 0, 0, verb_cancel, NULL},
     {"activate", 0, 1, verb_activate, NULL},
     {"deactivate", 0, 0, NULL, "ResetShouldSwitchSlotOnReboot"},

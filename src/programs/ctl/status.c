@@ -26,6 +26,10 @@ static void print_json(const RemoteState *s) {
                   s->bytes_total);
     buffer_printf(&b, "  \"seconds_left\": %" PRId64 ",\n  \"last_error_code\": %d,\n", s->seconds_left, s->error_code);
     json_text(&b, "last_error_message", s->error_message);
+    buffer_printf(&b, "  \"last_http_status\": %d,\n", s->http_status);
+    buffer_printf(&b, "  \"max_bytes_per_second\": %" PRIu64 ",\n  \"retry_seconds\": %" PRIu64 ",\n",
+                  s->max_bytes_per_second, s->retry_seconds);
+    json_text(&b, "retry_reason", s->retry_reason);
     json_text(&b, "booted_slot", s->booted);
     json_text(&b, "active_slot", s->active);
     json_text(&b, "last_result", s->result);
@@ -69,6 +73,10 @@ static void print_status_line(const RemoteState *s) {
 
 static void print_text(const RemoteState *s) {
     print_status_line(s);
+    if (*s->retry_reason)
+        printf("   Retrying: in %s. %s\n", format_duration(s->retry_seconds).s, s->retry_reason);
+    if (s->max_bytes_per_second > 0)
+        printf(" Rate limit: %s/s\n", format_size(s->max_bytes_per_second).s);
     printf("Last result: %s\n", s->result);
     if (*s->reason && !streq(s->reason, s->error_message))
         printf("     Reason: %s\n", s->reason);

@@ -139,6 +139,12 @@ static int run_resume(Call *call, Error *error) {
     return finish_with(call, attempter_suspend(call->service->attempter, false, error), error);
 }
 
+static int run_set_rate(Call *call, Error *error) {
+    if (check_read(sd_bus_message_read(call->message, "t", &call->number), error) < 0)
+        return -1;
+    return finish_with(call, attempter_set_rate(call->service->attempter, call->number, error), error);
+}
+
 static int run_cancel(Call *call, Error *error) {
     return finish_with(call, attempter_cancel(call->service->attempter, error), error);
 }
@@ -277,6 +283,7 @@ static const struct {
     {"Suspend", "control", run_suspend},
     {"Resume", "control", run_resume},
     {"Cancel", "control", run_cancel},
+    {"SetMaxBytesPerSecond", "control", run_set_rate},
     {"ResetStatus", "manage-slots", run_reset},
     {"SetShouldSwitchSlotOnReboot", "manage-slots", run_activate},
     {"ResetShouldSwitchSlotOnReboot", "manage-slots", run_deactivate},
@@ -348,6 +355,7 @@ const sd_bus_vtable method_vtable[] = {
     METHOD("Suspend", "", "", "", "", on_guarded),
     METHOD("Resume", "", "", "", "", on_guarded),
     METHOD("Cancel", "", "", "", "", on_guarded),
+    METHOD("SetMaxBytesPerSecond", "t", "rate\0", "", "", on_guarded),
     METHOD("ResetStatus", "", "", "", "", on_guarded),
     METHOD("VerifyPayloadApplicable", "s", "path\0", "b", "applicable\0", on_guarded),
     METHOD("CheckPayloadFd", "h", "fd\0", "is", "code\0message\0", on_guarded),

@@ -35,8 +35,12 @@ static int get_metrics(_unused_ sd_bus *bus, _unused_ const char *path, _unused_
     X("BytesDone", "t", NULL, bytes_done)                                                                              \
     X("BytesTotal", "t", NULL, bytes_total)                                                                            \
     X("SecondsLeft", "x", NULL, seconds_left)                                                                          \
+    X("MaxBytesPerSecond", "t", NULL, max_bytes_per_second)                                                            \
+    X("RetryReason", "s", get_text, retry_reason)                                                                      \
+    X("RetrySeconds", "t", NULL, retry_seconds)                                                                        \
     X("LastErrorCode", "i", NULL, error_code)                                                                          \
     X("LastErrorMessage", "s", get_text, error_message)                                                                \
+    X("LastHttpStatus", "i", NULL, http_status)                                                                        \
     X("BootedSlot", "s", get_text, booted)                                                                             \
     X("ActiveSlot", "s", get_text, active)                                                                             \
     X("LastResult", "s", get_text, result)                                                                             \
@@ -61,6 +65,22 @@ static const struct {
 
 #define COPY(to, from) strlcpy(to, from, sizeof(to))
 
+static void collect_fetching(const FetchControl *c, Published *p) {
+    uint64_t now = now_usec();
+
+    p->max_bytes_per_second = c->max_bytes_per_second;
+    if (c->retry_usec <= now)
+        return;
+
+    /* Without its advice, which is for when the retries have run out. */
+    Error cause = c->retry_cause;
+    cause.advice = "";
+    _cleanup_free_ char *sentence = error_sentence(&cause);
+    COPY(p->retry_reason, sentence);
+    p->retry_seconds = DIV_ROUND_UP(c->retry_usec - now, USEC_PER_SEC);
+    p->seconds_left = -1;
+}
+
 /* p starts as zeros, so that equal values are equal bytes. */
 static void collect(const Service *s, Published *p) {
     const Summary *summary = &s->attempter->slots->summary;
@@ -75,6 +95,9 @@ static void collect(const Service *s, Published *p) {
     p->bytes_total = progress.bytes_total;
     p->seconds_left = progress.seconds_left;
     p->error_code = s->attempter->error_code;
+    p->http_status = s->attempter->http_status;
+    if (s->attempter->attempt)
+        collect_fetching(&s->attempter->attempt->fetching, p);
     p->metrics = summary->metrics;
     COPY(p->partition, progress.partition);
     COPY(p->error_message, s->attempter->error_message);

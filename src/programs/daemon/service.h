@@ -6,12 +6,12 @@
 
 /* What the properties last announced. */
 typedef struct Published {
-    int status, suspended, error_code;
+    int status, suspended, error_code, http_status;
     double progress;
-    uint64_t bytes_done, bytes_total;
+    uint64_t bytes_done, bytes_total, max_bytes_per_second, retry_seconds;
     int64_t seconds_left;
     char partition[80], booted[2], active[2], result[16];
-    char error_message[SENTENCE_SIZE], reason[SENTENCE_SIZE], boot_error[SENTENCE_SIZE];
+    char error_message[SENTENCE_SIZE], reason[SENTENCE_SIZE], boot_error[SENTENCE_SIZE], retry_reason[SENTENCE_SIZE];
     Label version, update_version, previous_version;
     struct {
         char state[8];
@@ -37,6 +37,11 @@ typedef struct Service {
 
     uint64_t idle_usec; /* 0 never exits */
     Timer idle;
+    struct {
+        bool begun;
+        Timer timer;
+        sd_bus_slot *call;
+    } overtime;
     bool ready, refreshing, refresh_again, leaving, stopping, disconnected;
 } Service;
 
@@ -61,8 +66,14 @@ struct Call {
 int service_run(sd_event *event, sd_bus *bus, const Config *config, uint64_t idle_usec, Error *error);
 /* To be called whenever something that keeps the service alive may have ended. */
 void service_check_idle(Service *s);
+/* Ends any update at a checkpoint, and then the service. */
+void service_stop(Service *s);
 /* A NULL destination is everyone. */
 void service_send_status(Service *s, const char *destination);
+
+/* overtime.c: calls service_stop() when systemd wants us gone and will not send a signal. */
+void overtime_begin(Service *s);
+void overtime_end(Service *s);
 
 /* properties.c */
 extern const sd_bus_vtable property_vtable[];

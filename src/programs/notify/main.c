@@ -68,7 +68,9 @@ static void show_progress(Notifier *n) {
 
     _cleanup_(buffer_done) Buffer body = {0};
     buffer_printf(&body, "%s, %d%%", status_label(s->status), percent);
-    if (s->seconds_left > 0 && !s->suspended)
+    if (*s->retry_reason)
+        buffer_printf(&body, ", retrying in %s", format_duration(s->retry_seconds).s);
+    else if (s->seconds_left > 0 && !s->suspended)
         buffer_printf(&body, ", %s left", format_duration((uint64_t) s->seconds_left).s);
 
     /* GNOME Shell shows its banner again at each replacement, unless the urgency is low. */

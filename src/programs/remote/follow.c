@@ -1,6 +1,7 @@
 /* Follows an attempt to its end, with or without a progress bar. */
 #include <unistd.h>
 
+#include "base/log.h"
 #include "base/progress-bar.h"
 #include "programs/remote/remote.h"
 
@@ -10,6 +11,7 @@ typedef struct Display {
     Remote *remote;
     ProgressBar bar;
     int status;
+    bool retrying;
     /* The rate is measured from the older of two marks, which move up every few seconds. */
     struct {
         uint64_t usec, bytes;
@@ -55,7 +57,9 @@ static char *describe(Display *d, const RemoteState *s) {
 
     if (s->bytes_total > 0)
         buffer_printf(&text, "%s", format_size(s->bytes_done).s);
-    if (now - d->marks[0].usec >= 200 * USEC_PER_MSEC && s->bytes_total > 0)
+    if (*s->retry_reason)
+        buffer_printf(&text, "%sretrying in %s", text.size > 0 ? ", " : "", format_duration(s->retry_seconds).s);
+    else if (now - d->marks[0].usec >= 200 * USEC_PER_MSEC && s->bytes_total > 0)
         buffer_printf(&text, ", %s/s",
                       format_size((s->bytes_done - d->marks[0].bytes) * USEC_PER_SEC / (now - d->marks[0].usec)).s);
     if (s->seconds_left > 0 && !s->suspended)
@@ -69,6 +73,9 @@ static void show_bar(void *userdata) {
     Display *d = userdata;
     const RemoteState *s = &d->remote->state;
 
+    if (*s->retry_reason && !d->retrying)
+        log_warning("Retrying in %s. %s", format_duration(s->retry_seconds).s, s->retry_reason);
+    d->retrying = *s->retry_reason;
     if (!status_is_busy(s->status) || (s->status == STATUS_UPDATE_AVAILABLE && !s->suspended))
         return;
 

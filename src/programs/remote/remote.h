@@ -14,11 +14,11 @@ typedef struct RemoteMetric {
 
 /* The daemon's properties. No string is NULL. */
 typedef struct RemoteState {
-    int status, suspended, error_code;
+    int status, suspended, error_code, http_status;
     double progress;
-    uint64_t bytes_done, bytes_total;
+    uint64_t bytes_done, bytes_total, max_bytes_per_second, retry_seconds;
     int64_t seconds_left;
-    char *partition, *error_message, *booted, *active, *result, *reason, *boot_error;
+    char *partition, *retry_reason, *error_message, *booted, *active, *result, *reason, *boot_error;
     char *version, *update_version, *previous_version;
     char *slot_states[N_SLOTS], *slot_versions[N_SLOTS];
     RemoteMetric *metrics;

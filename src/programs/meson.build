@@ -6,7 +6,8 @@ executable('update-payload',
   dependencies: generate, install: true)
 
 executable('update-engined',
-  'daemon/authorize.c', 'daemon/main.c', 'daemon/methods.c', 'daemon/properties.c', 'daemon/service.c',
+  'daemon/authorize.c', 'daemon/main.c', 'daemon/methods.c', 'daemon/overtime.c', 'daemon/properties.c',
+  'daemon/service.c',
   dependencies: engine, install: true)
 
 executable('update_engine_sideload', 'sideload/main.c', dependencies: engine, install: true)

@@ -1,12 +1,13 @@
 """The D-Bus interface, through other people's clients too."""
 import os
 import shutil
+import signal
 import socket
 import subprocess
 from xml.etree import ElementTree
 
 import pytest
-from jeepney import HeaderFields, new_method_return
+from jeepney import DBusAddress, HeaderFields, new_method_call, new_method_return
 from support.bus import CHECKING, DOWNLOADING, FINALIZING, IDLE, NAME, NEED_REBOOT, PATH, VERIFYING, BusError, Client
 from support.common import MIB, SOURCE, TIMEOUT, needs_root, program, run, wait_for
 from support.payloads import Payload, delta, flipped, full, key, noise
@@ -158,6 +159,31 @@ def test_systemd_hears_readiness_status_and_the_watchdog(device):
     device.stop()
 
 
+def test_a_daemon_that_was_caught_leaving_still_stops_for_systemd(device):
+    """systemd sends no SIGTERM after STOPPING=1."""
+    client, systemd = device.partition().connect(), Client(device.bus)
+    systemd.serve("org.freedesktop.systemd1")
+    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as manager:
+        manager.bind("")
+        manager.settimeout(TIMEOUT)
+        device.start("--exit-idle=2s", NOTIFY_SOCKET="@" + manager.getsockname()[1:].decode())
+        # The bus holds the call back until the daemon has begun to leave.
+        device.bus.process.send_signal(signal.SIGSTOP)
+        try:
+            client.connection.send(new_method_call(DBusAddress(PATH, NAME, NAME), "Bind"))
+            while manager.recv(4096) != b"STOPPING=1":
+                pass
+        finally:
+            device.bus.process.send_signal(signal.SIGCONT)
+        for job in "start", "stop":
+            for name, value in ("Job", ("(uo)", (7, "/job/7"))), ("JobType", ("s", job)):
+                call = systemd.next_call()
+                assert call.body[1] == name and client["Status"] == IDLE
+                systemd.connection.send(new_method_return(call, "v", (value,)))
+        assert device.daemon.wait(TIMEOUT) == 0
+        device.daemon = None
+
+
 def test_an_inhibitor_is_held_over_the_switch_only(device):
     device.fit(PAYLOAD)
     device.start()
@@ -186,7 +212,7 @@ def test_without_polkit_only_root_changes_anything(device):
     device.start()
     assert busctl(device, "get-property", "Status", **NOBODY).stdout == "i 0\n"
     assert busctl(device, "call", "Bind", **NOBODY).stdout == "b true\n"
-    blank = {"s": [""], "x": ["0"], "as": ["0"], "a(sxxas)": ["0"], "a(hxxas)": ["0"]}
+    blank = {"t": [0], "s": [""], "x": ["0"], "as": ["0"], "a(sxxas)": ["0"], "a(hxxas)": ["0"]}
     for (kind, name), (_, arguments) in members((SOURCE / "dbus" / f"{NAME}.xml").read_text()).items():
         types = [a["type"] for a in arguments if a.get("direction") == "in"]
         if kind == "method" and name not in ("Bind", "Unbind") and "h" not in types:

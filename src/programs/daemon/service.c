@@ -6,9 +6,6 @@
 
 #include "base/log.h"
 
-/* For systemd's patience with an update that was accepted while we were leaving. */
-#define LATE_UPDATE_USEC "86400000000"
-
 void service_send_status(Service *s, const char *destination) {
     _cleanup_(sd_bus_message_unrefp) sd_bus_message *m = NULL;
 
@@ -19,8 +16,11 @@ void service_send_status(Service *s, const char *destination) {
 
 static void tell_systemd(const Published *p) {
     if (status_is_busy(p->status))
-        sd_notifyf(false, "STATUS=%s %d%%%s", status_label(p->status), (int) (p->progress * 100),
-                   p->suspended ? " (suspended)" : "");
+        sd_notifyf(false, "STATUS=%s %d%%%s%s", status_label(p->status), (int) (p->progress * 100),
+                   p->suspended       ? " (suspended)"
+                   : *p->retry_reason ? ", waiting to retry. "
+                                      : "",
+                   p->retry_reason);
     else
         sd_notifyf(false, "STATUS=%s. %s", status_label(p->status), *p->boot_error ? p->boot_error : p->error_message);
 }
@@ -88,14 +88,14 @@ static bool leave_bus(Service *s) {
     if (!is_needed(s))
         return true;
 
-    sd_notify(false, "EXTEND_TIMEOUT_USEC=" LATE_UPDATE_USEC);
     sd_bus_request_name(s->bus, BUS_NAME, 0);
+    overtime_begin(s);
     s->idle_usec = MIN(s->idle_usec, USEC_PER_SEC);
     s->leaving = false;
     return false;
 }
 
-static void stop(Service *s) {
+void service_stop(Service *s) {
     if (s->stopping)
         return;
     s->stopping = true;
@@ -113,7 +113,7 @@ static void stop(Service *s) {
 
 static int service_on_signal(_unused_ sd_event_source *source, _unused_ const struct signalfd_siginfo *info,
                              void *userdata) {
-    stop(userdata);
+    service_stop(userdata);
     return 0;
 }
 
@@ -123,8 +123,8 @@ static int service_on_disconnected(_unused_ sd_bus_message *m, void *userdata, _
     /* An update does not need the bus, so it is finished first. */
     log_warning("The bus has gone away.");
     s->disconnected = true;
-    if (attempter_is_suspended(s->attempter) || s->published.status == STATUS_CLEANUP)
-        stop(s);
+    if (s->overtime.begun || attempter_is_suspended(s->attempter) || s->published.status == STATUS_CLEANUP)
+        service_stop(s);
     return 0;
 }
 
@@ -217,6 +217,7 @@ int service_run(sd_event *event, sd_bus *bus, const Config *config, uint64_t idl
 
     sd_event_source_disable_unref(s->watch);
     timer_stop(&s->idle);
+    overtime_end(s);
     sharing_free(s->sharing);
     sd_bus_track_unref(s->bound);
     attempter_free(s->attempter);

@@ -40,6 +40,8 @@ conf.set_quoted('BINDIR', get_option('prefix') / get_option('bindir'))
 foreach name, library : optional
   conf.set10('HAVE_' + name.to_upper(), library.found())
 endforeach
+conf.set10('HAVE_UBOOTENV_YAML',
+  optional['ubootenv'].found() and cc.has_function('libuboot_namespace_from_dt', dependencies: optional['ubootenv']))
 configure_file(output: 'build-config.h', configuration: conf)
 
 includes = include_directories('.', 'src')

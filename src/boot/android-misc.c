@@ -147,4 +147,5 @@ const BootBackend boot_backend_android_misc = {
     .default_path = "/dev/disk/by-partlabel/misc",
     .read = misc_read,
     .change = misc_change,
+    .check_writable = boot_check_own_path,
 };

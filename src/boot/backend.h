@@ -29,7 +29,8 @@ typedef struct BootBackend {
     /* In one atomic step, or in an order that leaves a slot bootable throughout. Writes nothing if nothing changes.
      * After read has failed it is called only to mark the running slot good, and repairs what it safely can. */
     int (*change)(const BootContext *c, const BootChange *change, Error *error);
-    /* Optional. */
+    /* Both optional. */
+    int (*check_writable)(const BootContext *c, Error *error);
     void (*check)(const BootContext *c, char ***warnings);
 } BootBackend;
 
@@ -38,5 +39,10 @@ extern const BootBackend boot_backend_android_misc, boot_backend_exec, boot_back
 
 /* The slot that the bootloader calls name, or SLOT_NONE. */
 int boot_slot_named(const BootContext *c, const char *name);
+/* For a file, a folder or a device. */
+int boot_path_check_writable(const char *path, Error *error);
+/* A check_writable for a back end that writes Path= in place. */
+int boot_check_own_path(const BootContext *c, Error *error);
+void boot_warn_if_full(const char *path, char ***warnings);
 _printf_(2, 3) void boot_warn(char ***warnings, const char *format, ...);
 void boot_warn_error(char ***warnings, const Error *error);

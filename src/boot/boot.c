@@ -158,6 +158,14 @@ int boot_repair(const Config *config, Error *error) {
     return 0;
 }
 
+int boot_check_writable(const Config *config, Error *error) {
+    Boot b;
+
+    if (boot_open(&b, config, error) < 0)
+        return -1;
+    return b.backend->check_writable ? b.backend->check_writable(&b.context, error) : 0;
+}
+
 void boot_check(const Config *config, char ***warnings) {
     Error error;
     Boot b;

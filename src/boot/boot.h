@@ -12,5 +12,7 @@ int boot_change(const Config *config, const BootChange *change, Error *error);
 /* For a state that cannot be read: marks the running slot good, and keeps what it safely can of the rest. */
 int boot_repair(const Config *config, Error *error);
 
+/* Without writing: fails if a change could not be written. */
+int boot_check_writable(const Config *config, Error *error);
 /* Adds a sentence to *warnings for each part of the set-up that would defeat a switch or a rollback. */
 void boot_check(const Config *config, char ***warnings);

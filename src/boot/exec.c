@@ -178,6 +178,17 @@ static int exec_change(const BootContext *c, const BootChange *change, Error *er
     return set_states(c, change, MARK_BAD, error);
 }
 
+static void exec_check(const BootContext *c, char ***warnings) {
+    _cleanup_free_ char *answer = NULL;
+    Error expected;
+
+    if (call(c, "get-state", "no_such_slot", NULL, &answer, &expected) == 0 && streq(answer, "good"))
+        boot_warn(warnings,
+                  "'%s get-state' calls even a slot good that does not exist; it must answer bad after 'set-state NAME "
+                  "bad', or every update is refused.",
+                  c->path);
+}
+
 const BootBackend boot_backend_exec = {
     .name = "exec",
     .default_names = {"A", "B"},
@@ -185,4 +196,5 @@ const BootBackend boot_backend_exec = {
     .started = exec_started,
     .read = exec_read,
     .change = exec_change,
+    .check = exec_check,
 };

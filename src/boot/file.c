@@ -121,5 +121,6 @@ const BootBackend boot_backend_file = {
     .identify = file_identify,
     .read = file_read,
     .change = file_change,
+    .check_writable = boot_check_own_path,
     .check = file_check,
 };

@@ -140,5 +140,6 @@ const BootBackend boot_backend_gpt = {
     .name = "gpt",
     .read = gpt_read,
     .change = gpt_change,
+    .check_writable = boot_check_own_path,
     .check = gpt_check,
 };

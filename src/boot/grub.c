@@ -215,11 +215,19 @@ static int grub_change(const BootContext *c, const BootChange *change, Error *er
 }
 
 static void grub_check(const BootContext *c, char ***warnings) {
+    _cleanup_(block_done) Block b = {0};
     struct stat file, root;
+    Error reported_by_read;
     struct statfs fs;
 
     if (stat(c->path, &file) < 0 || statfs(c->path, &fs) < 0)
         return;
+    block_load(c->path, &b, &reported_by_read);
+    for (char **entry = b.entries; entry && *entry; entry++)
+        if (**entry != '#' && (*entry)[strcspn(*entry, "=\n")] == '\n')
+            boot_warn(warnings, "%s has the line '%.*s', which hides the variable after it from GRUB; remove it.",
+                      c->path, (int) MIN(strcspn(*entry, "\n"), 80), *entry);
+    boot_warn_if_full(c->path, warnings);
     if (stat("/", &root) == 0 && file.st_dev == root.st_dev)
         boot_warn(warnings, "%s is on the root file system; keep it on a boot partition outside both slots.", c->path);
     if ((uint32_t) fs.f_type == BTRFS_SUPER_MAGIC || fs.f_type == XFS_SUPER_MAGIC)
@@ -233,5 +241,6 @@ const BootBackend boot_backend_grub = {
     .default_names = {"A", "B"},
     .read = grub_read,
     .change = grub_change,
+    .check_writable = boot_check_own_path,
     .check = grub_check,
 };

@@ -257,6 +257,7 @@ static void sdboot_check(const BootContext *c, char ***warnings) {
 
     if (menu_load(c, &m, &error) < 0)
         return;
+    boot_warn_if_full(m.folder, warnings);
     for (int slot = 0; slot < N_SLOTS; slot++)
         if (slot != c->booted && !menu_find(c, &m, slot, false))
             boot_warn(warnings, "Slot %s has no boot entry; create %s/%s.inactive, unless the postinstall step does.",
@@ -280,5 +281,6 @@ const BootBackend boot_backend_systemd_boot = {
     .started = sdboot_started,
     .read = sdboot_read,
     .change = sdboot_change,
+    .check_writable = boot_check_own_path,
     .check = sdboot_check,
 };

@@ -2,8 +2,10 @@
  * BOOT_<name>_PROVEN, which RAUC's scripts ignore. */
 #include <errno.h>
 #include <fcntl.h>
+#include <fnmatch.h>
 #include <stddef.h>
 #include <stdio.h>
+#include <unistd.h>
 
 /* After stddef.h, which it needs. */
 #include <libuboot.h>
@@ -11,6 +13,7 @@
 #include "base/fileio.h"
 #include "base/textfile.h"
 #include "boot/order.h"
+#include "build-config.h"
 
 typedef struct Environment {
     struct uboot_ctx *context;
@@ -25,25 +28,66 @@ static void environment_done(Environment *e) {
         libuboot_exit(e->context);
 }
 
-/* The device of each copy in fw_env.config. */
-static int list_copies(const char *path, char ***ret, Error *error) {
+/* The value in a YAML line "key: value" or "- key: value", or NULL. */
+static char *yaml_value(char *line, const char *key) {
+    char *rest = (char *) startswith(line + strspn(line, "- \t"), key);
+
+    if (!rest || *(rest += strspn(rest, " \t")) != ':')
+        return NULL;
+    return rest + 1 + strspn(rest + 1, " \t\"'");
+}
+
+/* The device of each copy in fw_env.config. In YAML, those of the first environment. */
+static int list_copies(const char *path, char ***ret, bool *ret_is_yaml, Error *error) {
     _cleanup_free_ char *text = NULL;
+    unsigned environments = 0;
 
     if (text_read_file(path, 64 * KIB, &text, error) < 0)
         return -1;
+    *ret_is_yaml = false;
     for (char *rest = text, *line; (line = strsep(&rest, "\n"));) {
         line = text_strip(line);
-        line[strcspn(line, " \t")] = 0;
-        if (*line && *line != '#')
-            strv_add(ret, line);
+        if (!*line || *line == '#' || streq(line, "---"))
+            continue;
+        *ret_is_yaml |= !*ret && line[strlen(line) - 1] == ':';
+        environments += yaml_value(line, "devices") != NULL;
+
+        char *device = !*ret_is_yaml ? line : environments == 1 ? yaml_value(line, "path") : NULL;
+        if (device) {
+            device[strcspn(device, " \t\"'")] = 0;
+            strv_add(ret, device);
+        }
     }
     return 0;
 }
 
+static int read_config(const char *path, bool is_yaml, Environment *e, Error *error) {
+#if HAVE_UBOOTENV_YAML
+    if (libuboot_read_config_ext(&e->context, path) >= 0) {
+        /* Of several environments the device tree may name one, as it does for fw_printenv. */
+        _cleanup_free_ char *name = is_yaml ? (char *) libuboot_namespace_from_dt() : NULL;
+        struct uboot_ctx *named = name ? libuboot_get_namespace(e->context, name) : e->context;
+
+        if (!named)
+            return error_advise(error, ERROR_GENERIC, "add it",
+                                "%s lacks the environment '%s' that the device tree names", path, name);
+        e->context = named;
+        return 0;
+    }
+#else
+    if (!is_yaml && libuboot_initialize(&e->context, NULL) >= 0 && libuboot_read_config(e->context, path) >= 0)
+        return 0;
+#endif
+    return error_advise(
+        error, ERROR_GENERIC, "give each copy a line with a readable device, an offset and a size",
+        is_yaml ? "%s is YAML that this libubootenv cannot read" : "%s does not describe a U-Boot environment", path);
+}
+
 static int environment_open(const char *path, Environment *e, Error *error) {
     _cleanup_(strv_freep) char **devices = NULL;
+    bool is_yaml;
 
-    if (list_copies(path, &devices, error) < 0)
+    if (list_copies(path, &devices, &is_yaml, error) < 0)
         return -1;
     /* The library reads through the page cache, where a write that failed looks like one that worked. */
     for (char **device = devices; device && *device; device++) {
@@ -51,9 +95,8 @@ static int environment_open(const char *path, Environment *e, Error *error) {
         if (fd >= 0)
             posix_fadvise(fd, 0, 0, POSIX_FADV_DONTNEED);
     }
-    if (libuboot_initialize(&e->context, NULL) < 0 || libuboot_read_config(e->context, path) < 0)
-        return error_advise(error, ERROR_GENERIC, "give each copy a line with a readable device, an offset and a size",
-                            "%s does not describe a U-Boot environment", path);
+    if (read_config(path, is_yaml, e, error) < 0)
+        return -1;
 
     int r = libuboot_open(e->context);
     e->opened = true;
@@ -139,11 +182,26 @@ static int uboot_change(const BootContext *c, const BootChange *change, Error *e
     return 0;
 }
 
+static int uboot_check_writable(const BootContext *c, Error *error) {
+    _cleanup_(strv_freep) char **devices = NULL;
+    bool is_yaml;
+
+    if (list_copies(c->path, &devices, &is_yaml, error) < 0)
+        return -1;
+    /* The library unlocks eMMC's boot partitions by itself, and finds a UBI volume by its name. */
+    for (char **device = devices; device && *device; device++)
+        if (fnmatch("/dev/mmcblk*boot*", *device, 0) != 0 && access(*device, F_OK) == 0 &&
+            boot_path_check_writable(*device, error) < 0)
+            return -1;
+    return 0;
+}
+
 static void uboot_check(const BootContext *c, char ***warnings) {
     _cleanup_(strv_freep) char **devices = NULL;
     Error reported_by_read;
+    bool is_yaml;
 
-    if (list_copies(c->path, &devices, &reported_by_read) == 0 && strv_length(devices) == 1)
+    if (list_copies(c->path, &devices, &is_yaml, &reported_by_read) == 0 && strv_length(devices) == 1)
         boot_warn(warnings,
                   "%s lists one copy of the U-Boot environment, which a power cut during a write destroys; "
                   "build U-Boot with a redundant environment and list both copies.",
@@ -156,5 +214,6 @@ const BootBackend boot_backend_uboot = {
     .default_names = {"A", "B"},
     .read = uboot_read,
     .change = uboot_change,
+    .check_writable = uboot_check_writable,
     .check = uboot_check,
 };

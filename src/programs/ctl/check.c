@@ -1,45 +1,74 @@
 /* Tests a device's set-up, without the daemon and without writing anything. */
 #include <errno.h>
+#include <glob.h>
+#include <inttypes.h>
 #include <stdio.h>
+#include <sys/timex.h>
+#include <time.h>
 #include <unistd.h>
 
+#include "base/device-name.h"
 #include "base/device.h"
 #include "boot/boot.h"
 #include "engine/preflight.h"
+#include "fetch/tls.h"
 #include "programs/ctl/ctl.h"
 #include "slots/directory.h"
 
+#define YEAR_2000 UINT64_C(946684800)
+#define YEAR_2200 UINT64_C(7258118400)
+#define SECONDS_PER_DAY 86400
+#define LUKS_MAGIC "LUKS\xba\xbe"
+#define UNIT_FOLDERS "{/etc,/run,/usr/local/lib,/usr/lib,/lib}/systemd/system/"
+
+typedef enum Verdict {
+    VERDICT_OK,
+    VERDICT_WARN,
+    VERDICT_FAIL,
+} Verdict;
+
 typedef struct Checker {
     const Config *config;
-    unsigned failures;
+    const char *topic;
+    bool json;
+    unsigned lines, failures;
     int booted;
 } Checker;
 
-static void say(const char *verdict, char *text) {
-    printf("%-5s %s\n", verdict, text_make_printable(text));
+static void say(Checker *c, Verdict verdict, char *text) {
+    static const char *const labels[] = {"ok", "warn", "FAIL"}, *const names[] = {"ok", "warn", "fail"};
+    _cleanup_(buffer_done) Buffer message = {0};
+
+    json_append_string(&message, text_make_printable(text));
+    if (c->json)
+        printf("%s\n    {\"topic\": \"%s\", \"verdict\": \"%s\", \"message\": %s}", c->lines > 0 ? "," : "", c->topic,
+               names[verdict], buffer_string(&message));
+    else
+        printf("%-5s %s\n", labels[verdict], text);
+    c->lines++;
+    c->failures += verdict == VERDICT_FAIL;
     free(text);
 }
 
-#define pass(...) say("ok", xasprintf(__VA_ARGS__))
-#define warn(...) say("warn", xasprintf(__VA_ARGS__))
+#define pass(c, ...) say(c, VERDICT_OK, xasprintf(__VA_ARGS__))
+#define warn(c, ...) say(c, VERDICT_WARN, xasprintf(__VA_ARGS__))
+#define fail(c, ...) say(c, VERDICT_FAIL, xasprintf(__VA_ARGS__))
 
-static void fail(Checker *c, const Error *error) {
+static void fail_with(Checker *c, const Error *error) {
     Error shown = *error;
 
-    if (error->errnum == EACCES || error->errnum == EPERM)
+    if ((error->errnum == EACCES || error->errnum == EPERM) && geteuid() != 0)
         shown.advice = "run this as root";
-    c->failures++;
-    say("FAIL", error_sentence(&shown));
+    say(c, VERDICT_FAIL, error_sentence(&shown));
 }
 
 static void check_state_directory(Checker *c) {
-    const char *path = c->config->state_directory;
     Error error;
 
     if (directory_check(c->config, &error) < 0)
-        fail(c, &error);
+        fail_with(c, &error);
     else
-        pass("The state directory %s is writable, and lasts.", path);
+        pass(c, "The state directory %s is writable, and lasts.", c->config->state_directory);
 }
 
 static void check_trust(Checker *c) {
@@ -49,15 +78,32 @@ static void check_trust(Checker *c) {
 
     if (keyring_load(&keyring, config->keys, &error) == 0) {
         _cleanup_free_ char *fingerprints = keyring_describe(&keyring);
-        pass("Trusted keys: %s.", fingerprints);
+        pass(c, "Trusted keys: %s.", fingerprints);
     } else if (!config->allow_unsigned)
-        fail(c, &error);
+        fail_with(c, &error);
     if (config->allow_unsigned)
-        warn("Anyone's payload is accepted; set AllowUnsigned=no on a real device.");
+        warn(c, "Anyone's payload is accepted; set AllowUnsigned=no on a real device.");
     if (!config->compatible)
-        warn("Payloads for other products are accepted; set Compatible= if one key signs for several.");
-    if (config->build_time == 0 && !config->allow_downgrade)
-        warn("Downgrades cannot be told; put BUILD_TIMESTAMP= in %s, or set BuildTime=.", config->os_release);
+        warn(c, "Payloads for other products are accepted; set Compatible= if one key signs for several.");
+}
+
+static void check_build_time(Checker *c) {
+    static const char cure[] = "give BUILD_TIMESTAMP= or BuildTime= in seconds since 1970, as 'date +%s' prints them";
+    uint64_t built = c->config->build_time, now = (uint64_t) time(NULL);
+    bool clock_is_right = adjtimex(&(struct timex){0}) == TIME_OK;
+
+    if (c->config->allow_downgrade)
+        return;
+    if (built == 0)
+        warn(c, "Downgrades cannot be told, because %s has no number in BUILD_TIMESTAMP=; %s.", c->config->os_release,
+             cure);
+    else if (built < YEAR_2000)
+        warn(c, "The build time %" PRIu64 " is before the year 2000, so downgrades cannot be told; %s.", built, cure);
+    else if (built >= YEAR_2200 || (built > now + SECONDS_PER_DAY && clock_is_right))
+        fail(c, "The build time %" PRIu64 " lies in the future, so every payload is refused as older; %s.", built,
+             cure);
+    else if (built > now + SECONDS_PER_DAY)
+        warn(c, "The build time %" PRIu64 " is later than the clock; unless the clock is wrong, %s.", built, cure);
 }
 
 static void check_boot(Checker *c) {
@@ -66,52 +112,86 @@ static void check_boot(Checker *c) {
     Error error;
 
     if (boot_read(c->config, &state, &error) < 0)
-        fail(c, &error);
+        fail_with(c, &error);
     else if (state.booted == SLOT_NONE)
-        fail(c, &state.doubt);
-    else
-        pass("Boot back end %s: slot %s is running, A is %s, B is %s.", c->config->boot.backend,
+        fail_with(c, &state.doubt);
+    else {
+        pass(c, "Boot back end %s: slot %s is running, A is %s, B is %s.", c->config->boot.backend,
              slot_name(state.booted), slot_state_name(state.slots[0]), slot_state_name(state.slots[1]));
+        if (boot_check_writable(c->config, &error) < 0)
+            fail_with(c, &error);
+    }
     c->booted = state.booted;
 
     boot_check(c->config, &warnings);
     for (size_t i = 0; warnings && warnings[i]; i++)
-        warn("%s", warnings[i]);
+        warn(c, "%s", warnings[i]);
+}
+
+/* Whether systemd has a file that matches, other than a mask. */
+static bool has_unit_file(const char *pattern) {
+    _cleanup_free_ char *everywhere = xasprintf(UNIT_FOLDERS "%s", pattern);
+    _cleanup_(globfree) glob_t found = {0};
+    struct stat st;
+
+    return glob(everywhere, GLOB_BRACE, NULL, &found) == 0 && stat(found.gl_pathv[0], &st) == 0 && S_ISREG(st.st_mode);
+}
+
+static void check_units(Checker *c) {
+    if (streq(c->config->boot.backend, "file"))
+        return;
+    if (!has_unit_file("*.{wants,requires}/update-engine-mark-good.service"))
+        warn(c, "Every update is rolled back unless something marks the boot good; run 'systemctl enable "
+                "update-engine-mark-good' in the image.");
+    if (streq(c->config->boot.backend, "systemd-boot") && has_unit_file("systemd-bless-boot.service") &&
+        !has_unit_file("systemd-bless-boot.service.d/update-engine.conf"))
+        warn(c, "systemd-bless-boot marks a slot good before it has finished booting, which defeats the rollback; "
+                "install our drop-in for it, or mask it.");
+}
+
+static int check_slot(const Checker *c, const PartitionConfig *p, int slot, uint64_t *ret_size, Error *error) {
+    _cleanup_free_ char *name = device_name_find(p->path[slot]);
+    _cleanup_(device_freep) Device *device = NULL;
+    char magic[sizeof(LUKS_MAGIC) - 1];
+
+    if (strstr(p->path[slot], "/by-label/") || strstr(p->path[slot], "/by-uuid/") ||
+        (name && (startswith(name, "by-label/") || startswith(name, "by-uuid/"))))
+        return error_advise(error, ERROR_DEVICE, "name the partition, as in /dev/disk/by-partlabel/",
+                            "%s names a file system, which an update replaces or copies", p->path[slot]);
+    if (device_open(p->path[slot], DEVICE_READ, &device, error) < 0 ||
+        (c->booted == !slot && device_check_writable(device, error) < 0))
+        return -1;
+    if (device_read(device, 0, magic, sizeof(magic), error) == 0 && memcmp(magic, LUKS_MAGIC, sizeof(magic)) == 0)
+        return error_advise(error, ERROR_DEVICE, "unlock both slots at boot, and name their devices in /dev/mapper/",
+                            "%s is a LUKS container, which an update would replace with plain text", p->path[slot]);
+    *ret_size = device->size;
+    return 0;
 }
 
 static void check_partition(Checker *c, const PartitionConfig *p) {
     uint64_t sizes[N_SLOTS];
     Error error;
 
-    for (int slot = 0; slot < N_SLOTS; slot++) {
-        _cleanup_(device_freep) Device *device = NULL;
-        bool target = c->booted == !slot;
-
-        if (device_open(p->path[slot], DEVICE_READ, &device, &error) < 0 ||
-            (target && device_check_writable(device, &error) < 0)) {
+    for (int slot = 0; slot < N_SLOTS; slot++)
+        if (check_slot(c, p, slot, &sizes[slot], &error) < 0) {
             error_prefix(&error, "partition %s, slot %s", p->name, slot_name(slot));
-            fail(c, &error);
+            fail_with(c, &error);
             return;
         }
-        sizes[slot] = device->size;
-    }
     if (sizes[0] == sizes[1])
-        pass("Partition %s has %s in each slot.", p->name, format_size(sizes[0]).s);
+        pass(c, "Partition %s has %s in each slot.", p->name, format_size(sizes[0]).s);
     else
-        warn("Partition %s has %s in A and %s in B; make them equal, or keep images within the smaller.", p->name,
+        warn(c, "Partition %s has %s in A and %s in B; make them equal, or keep images within the smaller.", p->name,
              format_size(sizes[0]).s, format_size(sizes[1]).s);
 }
 
 static void check_partitions(Checker *c) {
     Error error;
 
-    if (c->config->n_partitions == 0) {
-        error_advise(&error, ERROR_GENERIC,
-                     "add a [Partition NAME] section with A= and B=", "no partition is configured");
-        fail(c, &error);
-    }
+    if (c->config->n_partitions == 0)
+        fail(c, "No partition is configured; add a [Partition NAME] section with A= and B=.");
     if (preflight_distinct(c->config, &error) < 0) {
-        fail(c, &error);
+        fail_with(c, &error);
         return;
     }
     for (size_t i = 0; i < c->config->n_partitions; i++)
@@ -127,25 +207,54 @@ static void check_network(Checker *c) {
         if (files[i] && files[i][0] == '/' && access(files[i], R_OK) < 0) {
             error_errno(&error, ERROR_GENERIC, errno, "cannot read %s", files[i]);
             error.advice = "mend the path in [Network]";
-            fail(c, &error);
+            fail_with(c, &error);
         }
+}
+
+static bool is_https(const char *url) {
+    return url && strncasecmp(url, "https:", strlen("https:")) == 0;
+}
+
+static void check_poll(Checker *c) {
+    Error error;
+
+    if ((is_https(c->config->poll.url) || is_https(c->config->poll.full_url)) &&
+        tls_check_authorities(c->config, &error) < 0)
+        fail_with(c, &error);
+}
+
+static void check_all(Checker *c) {
+    static const struct {
+        const char *topic;
+        void (*run)(Checker *c);
+    } checks[] = {
+        {"state", check_state_directory}, {"trust", check_trust},
+        {"trust", check_build_time},      {"boot", check_boot},
+        {"units", check_units},           {"partitions", check_partitions},
+        {"network", check_network},       {"poll", check_poll},
+    };
+
+    pass(c, "The configuration %s is valid.", c->config->path);
+    for (size_t i = 0; i < ELEMENTSOF(checks); i++) {
+        c->topic = checks[i].topic;
+        checks[i].run(c);
+    }
 }
 
 int verb_check(_unused_ Remote *r, const Arguments *a) {
     _cleanup_(config_freep) Config *config = NULL;
-    Checker c = {0};
+    Checker c = {.topic = "configuration", .json = a->json};
     Error error;
 
-    if (config_load(a->config_path, &config, &error) < 0) {
-        fail(&c, &error);
-        return EXIT_FAILURE;
+    if (c.json)
+        printf("{\n  \"checks\": [");
+    if (config_load(a->config_path, &config, &error) < 0)
+        fail_with(&c, &error);
+    else {
+        c.config = config;
+        check_all(&c);
     }
-    c.config = config;
-    pass("The configuration %s is valid.", config->path);
-    check_state_directory(&c);
-    check_trust(&c);
-    check_boot(&c);
-    check_partitions(&c);
-    check_network(&c);
+    if (c.json)
+        printf("\n  ],\n  \"ok\": %s\n}\n", c.failures == 0 ? "true" : "false");
     return c.failures > 0 ? EXIT_FAILURE : EXIT_SUCCESS;
 }

@@ -1,0 +1,148 @@
+"""update-enginectl check: each set-up that cannot work draws a line with its cure."""
+import json
+import time
+
+import pytest
+from support.bootloaders import BOOTLOADERS, Exec
+from support.common import MIB, SOURCE, needs_root, program, run
+
+
+def check(device):
+    """Returns the sentences of each verdict, having seen that text, JSON and exit status agree."""
+    argv = [*device.prefix, program("update-enginectl"), f"--config={device.write_config()}", "check"]
+    text, result = run(*argv, check=False), run(*argv, "--json", check=False)
+    report = json.loads(result.stdout)
+    assert [line[6:] for line in text.stdout.splitlines()] == [line["message"] for line in report["checks"]]
+    said = {verdict: "\n".join(line["message"] for line in report["checks"] if line["verdict"] == verdict)
+            for verdict in ("ok", "warn", "fail")}
+    assert text.returncode == result.returncode == (not report["ok"]) == bool(said["fail"])
+    assert all("; " in line for line in (said["warn"] + "\n" + said["fail"]).split("\n") if line), "each has a cure"
+    return said
+
+
+def with_loader(device, name, folder=None):
+    loader = BOOTLOADERS[name]((folder or device.disk) / "loader")
+    device.partition().boot_section = loader.config(booted="A")
+    return loader
+
+
+@pytest.mark.parametrize("name", BOOTLOADERS)
+def test_a_sound_device_passes_and_nothing_is_written(device, name):
+    loader = with_loader(device, name)
+    before = [path.stat().st_mtime_ns for path in loader.files()]
+    assert not check(device)["fail"]
+    assert before == [path.stat().st_mtime_ns for path in loader.files()] and not device.state.exists()
+
+
+def test_a_configuration_that_does_not_parse(device):
+    assert "unknown key Colour=" in check(device.set("Engine", Colour='"red'))["fail"]
+
+
+@pytest.mark.parametrize("stamp, verdict, words", [
+    ("1797768000000", "fail", "future"), ("20261220120000", "fail", "future"), ("202612201200", "fail", "future"),
+    ("20261220", "warn", "before the year 2000"), ("2026-12-20T12:00:00Z", "warn", "no number"), (None, None, None)])
+def test_build_times(device, stamp, verdict, words):
+    (device.folder / "os-release").write_text(f"BUILD_TIMESTAMP={stamp or int(time.time())}\n")
+    said = check(device.partition())
+    assert words in said[verdict] if stamp else "BUILD_TIMESTAMP" not in str(said)
+
+
+@pytest.mark.parametrize("folder, fails", [("by-label", True), ("by-uuid", True), ("by-partlabel", False)])
+@pytest.mark.parametrize("through_a_link", [False, True])
+def test_slots_named_by_their_file_system(device, folder, fails, through_a_link):
+    (link := device.folder / folder / "root").parent.mkdir()
+    link.symlink_to(device.partition().slots["root"][0])
+    (device.folder / "alias").symlink_to(link)
+    device.slots["root"][0] = device.folder / "alias" if through_a_link else link
+    assert ("names a file system" in check(device)["fail"]) == fails
+
+
+@pytest.mark.parametrize("slot, version", [(0, "luks1"), (1, "luks2")])
+def test_slots_that_are_luks_containers(device, slot, version):
+    run("cryptsetup", "luksFormat", "-q", "--type", version, "--pbkdf", "pbkdf2", "--pbkdf-force-iterations", 1000,
+        device.partition("root", 20 * MIB).slots["root"][slot], input="secret")
+    assert "LUKS container" in check(device)["fail"]
+
+
+@needs_root
+@pytest.mark.parametrize("name", sorted(set(BOOTLOADERS) - {"exec"}))
+def test_a_boot_state_that_is_read_only(device, mount, name):
+    partition = mount("-t", "tmpfs", "tmpfs", device.folder / "boot")
+    with_loader(device, name, partition)
+    run("mount", "-o", "remount,ro", partition)
+    assert "Read-only file system" in check(device)["fail"]
+
+
+@needs_root
+def test_a_u_boot_environment_on_a_read_only_device(device, loop_device):
+    loader = with_loader(device, "uboot")
+    loader.path.write_text("".join(f"{loop_device(copy, '-r')} 0 {loader.size:#x}\n" for copy in loader.copies))
+    assert "Read-only file system" in check(device)["fail"]
+
+
+def test_a_u_boot_configuration_in_yaml(device):
+    loader = with_loader(device, "uboot")
+    loader.path.write_text(f"uboot:\n  size : {loader.size:#x}\n  lockfile : {device.folder}/lock\n  devices:\n"
+                           + "".join(f"    - path : {copy}\n      offset : 0\n" for copy in loader.copies))
+    understood = run("fw_printenv", "-c", loader.path, check=False).returncode == 0
+    said = check(device)
+    assert not said["fail"] and "one copy" not in said["warn"] if understood else "YAML" in said["fail"]
+
+
+@needs_root
+def test_a_boot_partition_that_is_full(device, mount):
+    partition = mount("-t", "tmpfs", "-o", "size=64k", "tmpfs", device.folder / "boot")
+    with_loader(device, "grub", partition)
+    assert "is full" not in check(device)["warn"]
+    run("dd", "if=/dev/zero", f"of={partition}/filler", check=False)
+    assert "is full" in check(device)["warn"]
+
+
+def test_a_line_in_grubenv_that_hides_the_next(device):
+    loader = with_loader(device, "grub")
+    assert "hides" not in check(device)["warn"]
+    loader.path.write_text(loader.path.read_text().replace("\nORDER=", "\njunk\nORDER=")[:1024])
+    assert "hides the variable" in check(device)["warn"]
+
+
+def test_an_exec_program_that_calls_everything_good(device):
+    loader = with_loader(device, "exec")
+    assert "get-state" not in check(device)["warn"]
+    loader.path.write_text(Exec.script.replace("\n", "\n[ $1 != get-state ] || exec echo good\n", 1))
+    assert "get-state" in check(device)["warn"]
+
+
+def cover(device, **folders):
+    """Runs the check in a mount namespace, with our own folders over the machine's."""
+    mounts = "".join(f"mount --bind {source} {target} && " for target, source in folders.items())
+    device.prefix = ["unshare", "--mount", "sh", "-c", mounts + 'exec "$@"', "sh"]
+
+
+@needs_root
+@pytest.mark.parametrize("scheme, fails", [("https", True), ("HTTPS", True), ("http", False)])
+def test_no_ca_certificates_for_the_poll(device, scheme, fails):
+    (empty := device.folder / "empty").mkdir()
+    cover(device.partition().set("Poll", FullURL=f"{scheme}://127.0.0.1/full.bin"), **{"/etc/ssl": empty})
+    assert ("CA certificate" in check(device)["fail"]) == fails
+
+
+@needs_root
+@pytest.mark.parametrize("cure", ["drop-in", "mask"])
+def test_units_that_defeat_the_trial(device, cure):
+    with_loader(device, "systemd-boot")
+    ours, vendor = (device.folder / name for name in ("etc", "lib"))
+    for folder in ours / "multi-user.target.wants", vendor / "systemd-bless-boot.service.d":
+        folder.mkdir(parents=True)
+    for unit in "systemd-bless-boot.service", "update-engine-mark-good.service":
+        (vendor / unit).write_text("[Unit]\n")
+    cover(device, **{"/etc/systemd/system": ours, "/lib/systemd/system": vendor})
+    warnings = check(device)["warn"]
+    assert "systemctl enable update-engine-mark-good" in warnings and "systemd-bless-boot" in warnings
+
+    (ours / "multi-user.target.wants/update-engine-mark-good.service").symlink_to(vendor / unit)
+    if cure == "mask":
+        (ours / "systemd-bless-boot.service").symlink_to("/dev/null")
+    else:
+        (vendor / "systemd-bless-boot.service.d/update-engine.conf").symlink_to(SOURCE / "units/bless-boot.conf")
+    warnings = check(device)["warn"]
+    assert "mark-good" not in warnings and "systemd-bless-boot" not in warnings

@@ -1,10 +1,9 @@
 """What boots is what was verified."""
 import os
-import struct
 
 import pytest
-from support.common import KIB, MIB, needs_root, run, wait_for
-from support.payloads import Payload, flipped, full, noise
+from support.common import KIB, MIB, TIMEOUT, needs_root, run, wait_for
+from support.payloads import Payload, delta, flipped, full, noise
 from support.powercut import Recorder
 
 PAYLOAD = Payload(full("boot", noise(256 * KIB, 2)), full("root", noise(2 * MIB)))
@@ -19,6 +18,20 @@ def test_early_blocks_that_change_while_later_ones_are_written(device, server, n
         card.write(b"wrapped around")
     server.recover()
     assert client.completion() == 15 and f"artition {name}" in client["LastErrorMessage"]
+    device.assert_not_switched()
+
+
+def test_a_healed_partition_is_read_back(device, server):
+    old = noise(MIB, 2)
+    fallback = Payload(full("root", old))
+    device.partition("root", MIB, flipped(old, MIB - 1))
+    server.hang_at(MIB - 4 * KIB)
+    client = device.begin(Payload(delta("root", old, old)), f"FALLBACK_URL={server.publish(fallback)}")
+    assert server.hanging.wait(TIMEOUT)
+    with device.slots["root"][1].open("r+b") as card:
+        card.write(b"wrapped around")
+    server.recover()
+    assert client.completion() in (15, 20)
     device.assert_not_switched()
 
 
@@ -77,7 +90,7 @@ def test_a_partition_label_that_two_disks_have(device, loop_device):
 @needs_root
 def test_the_kernel_alone_knows_of_two_equal_labels(device, loop_device):
     payload = device.fit(Payload(full("root", noise(256 * KIB))))
-    label, nodes = f"b {struct.unpack('I', os.urandom(4))[0]}", []
+    label, nodes = f"b {os.urandom(4).hex()}", []
     for name in "own", "stranger":
         run("sfdisk", "-q", image := device.save(bytes(3 * MIB), name), input=f'label: gpt\nname="{label}", size=1M')
         nodes.append(loop_device(image, "--partscan") + "p1")

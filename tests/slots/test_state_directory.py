@@ -118,6 +118,19 @@ def test_a_full_disk_and_a_release_that_never_comes_up(device, disk):
     assert client["Metrics"]["attempts"] == 1 and "Resume is off" not in device.log()
 
 
+def test_a_log_that_takes_every_block_that_is_freed(device):
+    """So the room is kept, and never given back and taken again."""
+    device.fit(V2)
+    device.start()
+    files = [os.open(device.state / name, os.O_RDONLY) for name in ("state", "state.spare")]
+    blocks = [os.fstat(file).st_blocks for file in files]
+    assert device.apply(V2) == 0
+    assert device.reboot(Booted="A", Active="A", B="bad")["LastResult"] == "rolled-back"
+    assert [(os.fstat(file).st_nlink, os.fstat(file).st_blocks) for file in files] == [(1, n) for n in blocks]
+    for file in files:
+        os.close(file)
+
+
 @needs_root
 @pytest.mark.parametrize("reserved", [True, False])
 def test_a_disk_that_fills_after_the_switch(device, disk, reserved):

@@ -268,6 +268,30 @@ int device_sync(const Device *d, Error *error) {
     return fdatasync(d->fd) < 0 ? error_errno(error, ERROR_WRITE, errno, "cannot sync %s", d->path) : 0;
 }
 
+uint64_t device_write_stamp(const Device *d) {
+    enum {
+        FIELD_SECTORS_WRITTEN = 6,
+        FIELD_SECTORS_DISCARDED = 13
+    };
+    _cleanup_free_ char *counters = S_ISBLK(d->stat.st_mode) ? read_attribute(d->stat.st_rdev, "stat") : NULL;
+    uint64_t stamp = 0;
+    struct stat st;
+
+    if (!S_ISBLK(d->stat.st_mode))
+        return fstat(d->fd, &st) < 0 ? 0 : (uint64_t) st.st_ctim.tv_sec * 1000000000 + (uint64_t) st.st_ctim.tv_nsec;
+    for (int field = 0, at = 0; counters && field <= FIELD_SECTORS_DISCARDED; field++) {
+        char *end;
+        uint64_t value = strtoull(counters + at, &end, 10);
+
+        at = (int) (end - counters);
+        /* With the accounting off, even the reads stay at 0. */
+        stamp += field == 0                                                           ? value > 0
+                 : field == FIELD_SECTORS_WRITTEN || field == FIELD_SECTORS_DISCARDED ? value
+                                                                                      : 0;
+    }
+    return stamp;
+}
+
 void device_prefetch(const Device *d, uint64_t offset, uint64_t size) {
     if (size > 0)
         posix_fadvise(d->fd, (off_t) offset, (off_t) size, POSIX_FADV_WILLNEED);

@@ -40,6 +40,8 @@ int device_hash(const Device *d, uint64_t size, Gate *gate, Digest *ret, Error *
 int device_write(const Device *d, uint64_t offset, const void *data, size_t size, Error *error);
 int device_zero(const Device *d, uint64_t offset, uint64_t size, Error *error);
 int device_sync(const Device *d, Error *error);
+/* A number that changes whenever anybody writes to the device through the kernel, or 0 if there is none. */
+uint64_t device_write_stamp(const Device *d);
 /* Starts reading the range into the page cache. Nothing else is read ahead. */
 void device_prefetch(const Device *d, uint64_t offset, uint64_t size);
 /* Drops the range's clean pages from the page cache. A size of 0 means up to the end. */

@@ -56,7 +56,9 @@ typedef struct Target {
     size_t verity_next;
     uint64_t copied;
     Sha256 copy_hash;
-    bool is_altered; /* by postinstall, to this hash */
+    uint64_t write_stamp; /* of the device, when it was last read back */
+    bool was_written;     /* since then */
+    bool is_altered;      /* by postinstall, to this hash */
     Digest altered;
 } Target;
 

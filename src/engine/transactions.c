@@ -105,34 +105,40 @@ int transaction_begin(Slots *s, Plan *plan, Error *error) {
     return plan->kind == PLAN_INSTALL ? begin_install(s, plan, error) : begin_reopen(s, plan, error);
 }
 
-static void keep_metadata(Slots *s, const Plan *plan) {
+static bool keep_metadata(const Config *config, const Plan *plan) {
     Error error;
 
     for (size_t i = 0; i < plan->n_payloads; i++) {
         const Buffer *raw = &plan->payloads[i]->probe.metadata.raw;
-        _cleanup_free_ char *path = metadata_path(s->config, i);
+        _cleanup_free_ char *path = metadata_path(config, i);
 
         if (write_file_atomic(path, raw->data, raw->size, 0644, &error) < 0) {
             log_warning("Activating this update later will need its metadata: %s.", error.message);
-            return;
+            return false;
         }
     }
-    state_set_number(&s->state, GROUP_UPDATE, "payloads", plan->n_payloads);
+    return true;
+}
+
+static void note_details(State *state, const Plan *plan, bool kept_metadata) {
+    if (kept_metadata)
+        state_set_number(state, GROUP_UPDATE, "payloads", plan->n_payloads);
+    if (plan->postinstall_done && plan->kind != PLAN_POSTINSTALL)
+        state_set(state, GROUP_UPDATE, "postinstall_done", "yes");
+    state_set(state, GROUP_UPDATE, "powerwash", plan->powerwash ? "yes" : NULL);
+    checkpoint_store_altered(plan, state);
 }
 
 int transaction_finish(Slots *s, const Plan *plan, Error *error) {
-    if (plan->kind == PLAN_INSTALL) {
-        keep_metadata(s, plan);
-        state_set(&s->state, GROUP_UPDATE, "powerwash", plan->powerwash ? "yes" : NULL);
-    }
-    if (plan->postinstall_done && plan->kind != PLAN_POSTINSTALL)
-        state_set(&s->state, GROUP_UPDATE, "postinstall_done", "yes");
+    bool kept_metadata = plan->kind == PLAN_INSTALL && keep_metadata(s->config, plan);
+
     if (plan->switch_slot)
         state_set_number(&s->state, GROUP_UPDATE, "switch_time", (uint64_t) time(NULL));
-    checkpoint_store_altered(plan, &s->state);
-
+    /* Before, so that they are saved with the phase; and after, because a record that was lost starts afresh. */
+    note_details(&s->state, plan, kept_metadata);
     if (tell(s, plan, EVENT_VERIFIED, error) < 0)
         return -1;
+    note_details(&s->state, plan, kept_metadata);
     if (!plan->switch_slot && plan->kind != PLAN_POSTINSTALL)
         return error_set(error, ERROR_NOT_ACTIVE, "the update is installed in slot %s, which is not set to boot",
                          slot_name(plan->target_slot));

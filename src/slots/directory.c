@@ -1,10 +1,12 @@
 #include "slots/directory.h"
 
 #include <errno.h>
+#include <fcntl.h>
 #include <libgen.h>
 #include <linux/magic.h>
 #include <mntent.h>
 #include <stdio.h>
+#include <sys/mman.h>
 #include <sys/stat.h>
 #include <sys/sysmacros.h>
 #include <sys/vfs.h>
@@ -60,6 +62,23 @@ static const char *kind_of_memory(const char *path, const struct stat *st) {
     return fs.f_type == TMPFS_MAGIC ? "tmpfs" : (uint32_t) fs.f_type == RAMFS_MAGIC ? "ramfs" : NULL;
 }
 
+/* Only a file that has no other home keeps all its pages when it is told to drop them. */
+static bool stays_in_memory(const Config *config) {
+    _cleanup_free_ char *path = directory_path(config, "state.spare");
+    _cleanup_close_ int fd = open(path, O_RDONLY | O_CLOEXEC);
+    void *page = fd < 0 ? MAP_FAILED : mmap(NULL, 1, PROT_READ, MAP_SHARED, fd, 0);
+    unsigned char resident = 1;
+
+    if (page == MAP_FAILED)
+        return false;
+    /* More than once, since somebody else may be reading it. */
+    for (int i = 0; i < 3 && resident & 1; i++)
+        if (fdatasync(fd) < 0 || posix_fadvise(fd, 0, 0, POSIX_FADV_DONTNEED) != 0 || mincore(page, 1, &resident) < 0)
+            resident = 0;
+    munmap(page, 1);
+    return resident & 1;
+}
+
 int directory_check_lasting(const Config *config, Error *error) {
     struct stat st = {0}, slot;
     _cleanup_free_ char *path = nearest_existing(config->state_directory, &st);
@@ -69,12 +88,12 @@ int directory_check_lasting(const Config *config, Error *error) {
     if (config->n_partitions > 0 && stat(config->partitions[0].path[0], &slot) == 0 && S_ISREG(slot.st_mode) &&
         slot.st_dev == st.st_dev)
         return 0;
-    if (upper) {
-        free(path);
-        path = nearest_existing(upper, &st);
-    }
 
-    const char *memory = kind_of_memory(path, &st);
+    /* An initramfs leaves the upper directory out of reach. */
+    const char *memory = !upper                    ? kind_of_memory(path, &st)
+                         : stat(upper, &st) == 0   ? kind_of_memory(upper, &st)
+                         : stays_in_memory(config) ? "memory"
+                                                   : NULL;
     return memory ? error_set(error, ERROR_GENERIC, "the state directory %s is on %s%s, so a reboot empties it",
                               config->state_directory, upper ? "an overlay in " : "", memory)
                   : 0;

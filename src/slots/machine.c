@@ -51,7 +51,7 @@ static bool needs_reboot(const Situation *s) {
 static Answer check_other_is_spare(const Machine *m) {
     const Situation *s = &m->s;
 
-    if (is_enabled(s, s->there) && standing(s) == STANDING_TRIAL)
+    if (is_fallback(s, s->there) && standing(s) == STANDING_TRIAL)
         return ANSWER_ON_TRIAL;
     /* Somebody who asks for an update in person vouches for a system that the bootloader calls good. */
     if (is_enabled(s, s->there) && standing(s) == STANDING_UNSURE && (m->event->unattended || !is_enabled(s, s->here)))
@@ -235,12 +235,21 @@ static Answer discard(Machine *m) {
     return ANSWER_YES;
 }
 
+/* The update in the other slot has just fallen back by itself, and was not left on request. */
+static bool other_fell_back(const Situation *s) {
+    const Record *r = &s->record;
+
+    return phase_of(s, s->there) == PHASE_ROLLED_BACK && is_this_boot(s, r->update.boot_id) &&
+           standing(s) == STANDING_UNSURE && r->n_rejected > 0 &&
+           is_release(r->rejected[r->n_rejected - 1], r->update.release);
+}
+
 /* A slot that has failed but is not marked bad can still come up, as a last resort. */
 static bool other_is_leftover(const Situation *s) {
     if (other_is_next(s) || is_armed(phase_of(s, s->there)))
         return false;
     if (s->boot->opaque)
-        return s->boot->table.first == s->there;
+        return s->boot->table.first == s->there || (is_enabled(s, s->there) && other_fell_back(s));
     return has_failed(s, s->there) ||
            (phase_of(s, s->there) == PHASE_ROLLED_BACK && s->boot->slots[s->there] == SLOT_TRIAL);
 }
@@ -249,6 +258,7 @@ static Answer mark_good(Machine *m) {
     Situation *s = &m->s;
     /* A slot that comes back from bad must not overtake the other. */
     int first = !is_enabled(s, s->here) && !s->boot->opaque ? s->boot->active : SLOT_NONE;
+    bool leftover = other_is_leftover(s);
 
     /* Some programs behind the exec back end cannot be told twice. */
     if (!s->boot->opaque || !s->facts->passed || !is_enabled(s, s->here))
@@ -258,7 +268,7 @@ static Answer mark_good(Machine *m) {
     note_passed(s);
     /* The spent tries are the evidence of a failure, until the record has it. */
     save(m, FAILURE_STOP);
-    if (other_is_leftover(s))
+    if (leftover)
         change_boot(m, s->here, s->boot->opaque ? MARK_KEEP : MARK_GOOD, MARK_BAD, FAILURE_GO_ON);
     return ANSWER_YES;
 }
@@ -272,14 +282,14 @@ static void depart(Machine *m, const char *reason) {
 static Answer mark_bad(Machine *m) {
     Situation *s = &m->s;
 
-    /* An update that is under way has put its trust in this slot, and is no fallback for it. */
-    if (standing(s) == STANDING_PROVEN ||
+    /* An update that is under way, or has just failed, is no fallback for the slot that installed it. */
+    if (standing(s) == STANDING_PROVEN || other_fell_back(s) ||
         (standing(s) == STANDING_UNSURE && (s->facts->busy || phase_of(s, s->there) == PHASE_SWITCHED)))
         return ANSWER_NOT_ON_TRIAL;
-    if (!is_enabled(s, s->there))
+    if (!is_fallback(s, s->there))
         return ANSWER_NO_FALLBACK;
     depart(m, m->event->reason);
-    change_boot(m, s->there, MARK_BAD, renewal(s, s->there), FAILURE_REFUSE);
+    change_boot(m, s->there, MARK_BAD, renewal(s, s->there), FAILURE_UNDO);
     return ANSWER_YES;
 }
 
@@ -293,7 +303,7 @@ static Answer rollback(Machine *m) {
         return ANSWER_FALLBACK_IS_NEW;
     if (phase == PHASE_WRITING || phase == PHASE_STAGED)
         return ANSWER_FALLBACK_OVERWRITTEN;
-    if (!is_enabled(s, s->there) || has_failed(s, s->there))
+    if (!is_fallback(s, s->there))
         return ANSWER_NO_FALLBACK;
     depart(m, "a rollback was requested");
     /* On trial: that it worked once does not show that it still does. */
@@ -304,9 +314,14 @@ static Answer rollback(Machine *m) {
 static Answer deactivate(Machine *m) {
     Situation *s = &m->s;
 
-    if (s->record.departure.from != s->here)
-        return disarm(m);
-    /* The other slot stays on trial: only its own check promotes a slot. */
+    if (s->record.departure.from != s->here && disarm(m) == ANSWER_YES)
+        return ANSWER_YES;
+    /* What has just failed may fail again, and the record must not go on claiming that it worked. */
+    if (m->event->force) {
+        s->record.departure = RECORD_INIT.departure;
+        save(m, FAILURE_GO_ON);
+    }
+    /* The other slot stays bootable, and on trial: only its own check promotes a slot. */
     change_boot(m, s->here, standing(s) == STANDING_PROVEN ? MARK_GOOD : MARK_TRIAL, MARK_KEEP, FAILURE_REFUSE);
     s->record.departure = RECORD_INIT.departure;
     if (is_armed(phase_of(s, s->there)))

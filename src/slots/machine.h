@@ -38,7 +38,7 @@ typedef struct Event {
     Release release;    /* empty until the attempt has read its metadata */
     bool unattended;    /* IF_NEWER: nobody is there to stop a loop */
     bool same_age;      /* the release has no version, and the running system's build time */
-    bool force;         /* even if it was rolled back */
+    bool force;         /* INSTALL: even if it was rolled back. DEACTIVATE: to undo a write that failed. */
     bool disarm;        /* REOPEN: a postinstall transition is about to run, so the slot must not boot meanwhile */
     bool switch_slot;   /* VERIFIED */
     bool powerwash;     /* VERIFIED */
@@ -107,7 +107,7 @@ typedef enum OnFailure {
     FAILURE_GO_ON,
     FAILURE_STOP,   /* the rest is left out, and the answer stands */
     FAILURE_REFUSE, /* the rest is left out, and the failure is the answer */
-    FAILURE_UNDO,   /* the same, and EVENT_DEACTIVATE follows */
+    FAILURE_UNDO,   /* the same, and a forced EVENT_DEACTIVATE follows */
 } OnFailure;
 
 typedef struct Write {

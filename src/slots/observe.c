@@ -77,13 +77,15 @@ static bool check_version(Situation *s) {
     if (!s->facts->version_is_own || same(held->version, s->facts->version))
         return false;
 
-    bool rewritten = held->version && phase != PHASE_STAGED && !is_armed(phase);
+    /* A rescue system that installed the update has left its own version here. The failure counts all the same. */
+    bool fell_back = is_armed(phase_of(s, s->there)) && s->boot->slots[s->there] == SLOT_BAD;
+    bool rewritten = held->version && phase != PHASE_STAGED && !is_armed(phase) && !fell_back;
     if (rewritten) {
         forget_update(s);
         drop_departure(s);
         s->record.holds[0] = s->record.holds[1] = (Release){0};
     }
-    held->version = s->facts->version;
+    *held = (Release){s->record.update.slot == s->here ? held->build : NULL, s->facts->version};
     return rewritten;
 }
 
@@ -97,7 +99,7 @@ static int find_newcomer(const Situation *s) {
         return other_is_next(s) && !has_proof(s, s->there) && !is_armed(there) && there != PHASE_TRIAL ? s->there
                                                                                                        : SLOT_NONE;
     /* Without a fallback there is no trial to speak of: that is how some devices leave the factory. */
-    if (!is_enabled(s, s->here) || !is_enabled(s, s->there) || here > PHASE_WRITING)
+    if (!is_enabled(s, s->here) || !is_enabled(s, s->there) || here > PHASE_WRITING || s->boot->table.first != s->here)
         return SLOT_NONE;
     return has_proof(s, s->there) || there <= PHASE_WRITING ? s->here : SLOT_NONE;
 }
@@ -134,7 +136,7 @@ static void follow_switch(Situation *s, Phase phase) {
     bool was_switched = phase != PHASE_SWITCHING || is_enabled(s, s->there) || table->first == s->there;
 
     if (!rebooted && other_is_next(s)) {
-        if (phase == PHASE_SWITCHING)
+        if (phase == PHASE_SWITCHING && s->boot->active == s->there)
             set_phase(s, PHASE_SWITCHED);
     } else if (rebooted && has_proof(s, s->there))
         roll_back(s, CAUSE_PASSED_OVER, NULL);

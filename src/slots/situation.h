@@ -19,7 +19,7 @@ typedef struct Situation {
 typedef enum Standing {
     STANDING_PROVEN,
     STANDING_TRIAL,
-    STANDING_UNSURE, /* the bootloader is opaque, and this boot has not been marked good yet */
+    STANDING_UNSURE, /* the bootloader is opaque, and neither this boot nor the record speaks for the slot */
 } Standing;
 
 void observe(Situation *s);
@@ -47,6 +47,10 @@ static inline bool has_proof(const Situation *s, int slot) {
 /* Enabled, but it has used up its tries without ever being marked good. */
 static inline bool has_failed(const Situation *s, int slot) {
     return is_enabled(s, slot) && s->boot->table.slots[slot].exhausted && !has_proof(s, slot);
+}
+
+static inline bool is_fallback(const Situation *s, int slot) {
+    return is_enabled(s, slot) && !has_failed(s, slot);
 }
 
 static inline Phase phase_of(const Situation *s, int slot) {
@@ -80,10 +84,10 @@ static inline Standing standing(const Situation *s) {
         return STANDING_PROVEN;
     if (phase_of(s, s->here) == PHASE_TRIAL || s->record.departure.from == s->there)
         return STANDING_TRIAL;
-    /* The record may speak for an earlier boot only if the version ties it to the system that runs. */
-    return phase_of(s, s->here) == PHASE_SUCCESSFUL && s->facts->version_is_own && is_enabled(s, s->here)
-               ? STANDING_PROVEN
-               : STANDING_UNSURE;
+    /* A rollback that was noted in this very boot may be a stale record's mistake. */
+    bool passed_earlier = phase_of(s, s->here) == PHASE_SUCCESSFUL ||
+                          (phase_of(s, s->there) == PHASE_ROLLED_BACK && !is_this_boot(s, s->record.update.boot_id));
+    return passed_earlier && is_enabled(s, s->here) ? STANDING_PROVEN : STANDING_UNSURE;
 }
 
 /* The running slot is the update's, and calls itself something else. */

@@ -77,6 +77,8 @@ int slots_claim(Slots *s, Error *error) {
 
 void slots_note_writing(Slots *s) {
     state_set(&s->state, GROUP_UPDATE, "running", "yes");
+    /* An update that somebody asked for in person is the way out of a file that can never be read. */
+    s->loaded = true;
 }
 
 void slots_release(Slots *s) {
@@ -99,18 +101,25 @@ static void note_abnormal_end(Slots *s) {
 }
 
 static void load(Slots *s) {
-    Error error;
-
+    if (s->unsaved)
+        return;
     /* A read that fails says nothing about the file, so what we knew still counts. */
-    if (!s->unsaved && directory_load(s->config, &s->state, &error) < 0)
-        log_warning("%s.", error.message);
-    else if (!s->room_checked)
+    if (directory_load(s->config, &s->state, &s->load_error) < 0) {
+        log_warning("%s.", s->load_error.message);
+        return;
+    }
+    if (!s->loaded)
         s->state.changed |= !directory_has_room(s->config);
-    s->room_checked = true;
+    s->loaded = true;
 }
 
 /* Unless it is forced, it spares the flash when nothing has changed. */
 static int save(Slots *s, bool force, Error *error) {
+    /* What could not be read may well be whole, and must not be replaced by nothing. */
+    if (!s->loaded) {
+        *error = s->load_error;
+        return -1;
+    }
     if (!force && !s->state.changed)
         return 0;
 
@@ -239,7 +248,8 @@ static int take_transition(Slots *s, const Event *event, bool busy, Error *error
     int r = report_answer(transition.answer, &facts, event, error);
     if (changes_boot(&transition))
         read_boot(s);
-    if (end == FAILURE_UNDO && take_transition(s, &(Event){.type = EVENT_DEACTIVATE}, false, &undo_failure) < 0)
+    if (end == FAILURE_UNDO &&
+        take_transition(s, &(Event){.type = EVENT_DEACTIVATE, .force = true}, false, &undo_failure) < 0)
         log_warning("Cannot undo the switch: %s.", undo_failure.message);
     if (end < FAILURE_REFUSE)
         return r;
@@ -260,6 +270,7 @@ int slots_handle(Slots *s, const Event *event, Error *error) {
         if (boot_repair(s->config, error) < 0)
             return -1;
         read_boot(s);
+        look(s);
     }
 
     int next = s->boot.active;

@@ -30,10 +30,12 @@ typedef struct Slots {
     /* The lane's. */
     State state;
     bool unsaved; /* the state could not be written, so the copy in memory counts */
+    bool loaded;
+    Error load_error; /* why not */
     BootState boot;
     Error boot_error;
     int lock_fd;
-    bool has_lock_file, claimed, room_checked;
+    bool has_lock_file, claimed;
 
     /* The loop's. */
     Pool *lane;

@@ -180,3 +180,13 @@ def test_a_step_that_resizes_its_slot(device, server, loop_device, then):
     with open(device.slots["root"][1], "r+b") as slot:
         slot.write(b"rot")
     assert "Error 15" in device.ctl("activate", check=False).stderr
+
+
+@pytest.mark.parametrize("by", ["the step", "the medium"])
+def test_another_partition_that_changes_during_the_step(device, loop_device, by):
+    medium = device.partition("usr", MIB).slots["usr"][1]
+    device.slots["usr"][1] = loop_device(medium)
+    target = medium if by == "the medium" else device.slots["usr"][1]
+    payload = Payload(step(device, f"echo changed | dd of={target} conv=notrunc"), full("usr", noise(MIB)))
+    assert device.partition("root", 2 * MIB).sideload(payload).code == (15 if by == "the medium" else 0)
+    assert device.boot()["Active"] == ("A" if by == "the medium" else "B")

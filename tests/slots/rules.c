@@ -9,19 +9,25 @@ static bool is_in_the_dark(const World *w) {
     return loader_is_opaque(&w->loader) && w->misled;
 }
 
-/* There the other slot may also be given up on the word of somebody who asks in person, unless the running one is
- * known to be on trial; or if the record knows the very version that runs to have passed in this slot. */
+/* There, unless the running slot is known to be on trial, the other may also be given up on the word of somebody who
+ * asks in person, or of a record that nothing contradicts. */
 static bool is_excused(const World *w, const Event *event) {
     Record record;
-    SlotsStatus status = world_status(w, &record);
+    LastResult result = world_status(w, &record).result;
 
-    if (!loader_is_opaque(&w->loader) || status.result == RESULT_ON_TRIAL)
+    if (!loader_is_opaque(&w->loader) || result == RESULT_ON_TRIAL)
         return false;
-    return !event->unattended ||
-           (w->versioned && record.update.slot == w->running && record.update.phase == PHASE_SUCCESSFUL);
+    return !event->unattended || record.update.phase == PHASE_SUCCESSFUL ||
+           (record.update.phase == PHASE_ROLLED_BACK && !streq(record.update.boot_id, BOOT_NOW));
 }
 
 const char *check_change(const World *w, const Event *event, const BootChange *change) {
+    const Loader *l = &w->loader;
+    int other = !w->running;
+
+    if (change->marks[w->running] == MARK_BAD &&
+        (!l->enabled[other] || (l->kind != LOADER_BLIND && l->left[other] == 0 && !l->proven[other])))
+        return "rule 1: the running slot is given up for one that has failed";
     for (int slot = 0; slot < N_SLOTS; slot++) {
         if (change->marks[slot] == MARK_GOOD && !w->slots[slot].vouched && !is_excused(w, event))
             return "rule 1: a slot that has not passed its check is promoted";
@@ -49,7 +55,7 @@ static bool reaches_slot(World w, int working, bool panics) {
         if (w.running == working)
             return true;
         if (!panics && w.up && !world_move(&w, (Move){.type = MOVE_MARK_BAD}).accepted)
-            return loader_is_opaque(&w.loader) && (w.misled || record_get(w.disk)->update.phase == PHASE_SUCCESSFUL);
+            return loader_is_opaque(&w.loader) && (w.misled || record_get(w.disk)->update.phase >= PHASE_SUCCESSFUL);
     }
     return false;
 }
@@ -147,6 +153,15 @@ static bool run_units(World *w, unsigned broken) {
     return world_status(w, &record).result == RESULT_NEED_REBOOT;
 }
 
+/* Behind an opaque bootloader, a failed update may still read as good, and a stale record can make a new system look
+ * like the old one after such a rollback. If that system fails its check too, nothing is done until the next boot. */
+static bool waits_for_a_check(const World *w, unsigned broken) {
+    Record record;
+
+    return loader_is_opaque(&w->loader) && broken & 1u << w->running && w->loader.enabled[!w->running] &&
+           world_status(w, &record).result == RESULT_ROLLED_BACK && streq(record.update.boot_id, BOOT_NOW);
+}
+
 /* broken has a bit for each slot that fails its check with what it holds now. */
 static bool takes_a_good_release(World w, unsigned broken, int rounds) {
     static uint64_t known[1u << 18];
@@ -158,7 +173,8 @@ static bool takes_a_good_release(World w, unsigned broken, int rounds) {
     if (*memo == key)
         return true;
     if (w.up && !run_units(&w, broken))
-        good = w.slots[w.running].release == N_RELEASES && world_status(&w, &record).result == RESULT_SUCCESSFUL;
+        good = w.slots[w.running].release == N_RELEASES ? world_status(&w, &record).result == RESULT_SUCCESSFUL
+                                                        : waits_for_a_check(&w, broken);
     else {
         world_move(&w, (Move){.type = MOVE_BOOT});
         good = rounds > 0 && takes_a_good_release(w, broken, rounds - 1);

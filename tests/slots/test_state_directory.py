@@ -25,6 +25,14 @@ def fill(folder):
         (folder / "probe").write_bytes(bytes(2 * KIB))
 
 
+def overlay(mount, folder, changes, hidden):
+    for name in "upper", "work":
+        (changes / name).mkdir(parents=True)
+    mount("-t", "overlay", "-o", f"lowerdir={folder},upperdir={changes}/upper,workdir={changes}/work", "none", folder)
+    if hidden:
+        mount("-t", "tmpfs", "tmpfs", changes)
+
+
 @pytest.fixture
 def disk(device, mount):
     """The state directory, on a small file system of its own."""
@@ -156,18 +164,16 @@ def test_a_disk_that_turns_read_only_after_the_switch(device, disk):
 @needs_root
 @pytest.mark.parametrize("kind, cause", [("read-only", "Read-only file system"), ("full", "No space left"),
                                          ("tmpfs", "is on tmpfs"), ("ramfs", "is on ramfs"),
-                                         ("overlay", "an overlay in tmpfs")])
+                                         ("overlay", "an overlay in tmpfs"),
+                                         ("hidden-overlay", "an overlay in memory")])
 def test_an_unattended_install_is_declined_where_nothing_can_be_remembered(device, disk, mount, kind, cause):
     device.state.mkdir()
     if kind == "read-only":
         run("mount", "-o", "remount,ro", disk)
     elif kind == "full":
         fill(disk)
-    elif kind == "overlay":
-        memory = mount("-t", "tmpfs", "tmpfs", device.folder / "memory")
-        for name in "upper", "work":
-            (memory / name).mkdir()
-        mount("-t", "overlay", "-o", f"lowerdir={disk},upperdir={memory}/upper,workdir={memory}/work", "overlay", disk)
+    elif "overlay" in kind:
+        overlay(mount, disk, mount("-t", "tmpfs", "tmpfs", device.folder / "memory"), hidden="hidden" in kind)
     else:
         mount("-t", kind, kind, device.state)
     assert device.apply(V2, "IF_NEWER=1") == 35
@@ -177,6 +183,46 @@ def test_an_unattended_install_is_declined_where_nothing_can_be_remembered(devic
     assert check.returncode == 1 and cause in check.stdout
     assert device.apply(V2) == 0
     device.stop()
+
+
+@needs_root
+@pytest.mark.parametrize("hidden", [True, False])
+def test_an_overlay_that_lasts(device, disk, mount, hidden):
+    device.state.mkdir()
+    overlay(mount, device.state, disk / "changes", hidden)
+    assert device.apply(V2, "IF_NEWER=1") == 0
+    device.stop()
+
+
+def test_a_record_that_cannot_be_read_is_not_replaced(device):
+    assert device.apply(device.fit(V2)) == 0
+    device.reboot(Booted="A", Active="A", B="bad")
+    device.stop()
+    # A link to itself stands in for a read error.
+    kept = (device.state / "state").rename(device.folder / "kept")
+    (device.state / "state").symlink_to("state")
+    device.set_version(1)
+    assert device.apply(V2, "IF_NEWER=1") == 35 and (device.state / "state").is_symlink()
+    kept.rename(device.state / "state")
+    assert device.apply(V2, "IF_NEWER=1") == 53
+
+
+def test_a_record_that_is_lost_during_the_install_keeps_the_wipe(device, server):
+    server.hang_at(len(V2.metadata) + 128 * KIB)
+    client = device.begin(server.publish(device.fit(V2)), "POWERWASH=1", "SWITCH_SLOT_ON_REBOOT=0")
+    device.wait_for_checkpoint(2)
+    (device.state / "state").unlink()
+    server.recover()
+    assert client.completion() == 52
+    device.ctl("activate")
+    assert (device.state / "powerwash").exists()
+
+
+def test_an_update_from_a_rescue_system_that_never_comes_up(device):
+    device.set_version("rescue")
+    assert device.sideload(device.fit(V2)).code == 0
+    assert come_up(device, 1, Booted="A", Active="A", B="bad")["LastResult"] == "rolled-back"
+    assert device.apply(V2, "IF_NEWER=1") == 53
 
 
 def test_an_idle_poll_writes_nothing(device):

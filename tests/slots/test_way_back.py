@@ -58,6 +58,8 @@ def test_a_system_with_no_fallback_can_be_mended_while_on_trial(device):
     device.set_boot(A="trial", B="bad")
     assert device.apply(device.fit(V2), "IF_NEWER=1") == 0
     assert device.boot().items() >= {"Active": "B", "A": "trial", "B": "trial"}.items()
+    device.ctl("deactivate")
+    assert device.boot()["Active"] == "A"
 
 
 @pytest.mark.parametrize("differs", ["everywhere", "in-the-superblock", "in-the-second-half"])
@@ -153,3 +155,58 @@ def test_a_full_boot_partition(device, mount, name):
     boot(device, loader).call("MarkBootSuccessful")
     assert [loader.boot(), device.client["LastResult"]] == ["B", "successful"]
     assert not list(partition.rglob("*.new"))
+
+
+@needs_root
+def test_a_slot_is_not_given_up_for_one_that_has_failed(device):
+    loader = BOOTLOADERS["uboot"](device.disk / "loader")
+    device.fit(V2)
+    boot(device, loader).call("MarkBootSuccessful")
+    assert device.apply(V2) == 0
+    boot(device, loader).call("Rollback")
+    assert [loader.boot() for _ in range(loader.tries)] == ["A"] * loader.tries
+    with pytest.raises(BusError, match="RollbackNotPossible"):
+        boot(device, loader).call("MarkBootFailed", "s", "")
+    assert loader.peek() == "B" and device.apply(V3, "IF_NEWER=1") == 0
+
+
+class FlagOnly(Tryboot):
+    """set-primary also makes the slot read as good."""
+    script = Tryboot.script.replace('>flag ;;', '>flag; touch "$2.good" ;;')
+
+
+@needs_root
+@pytest.mark.parametrize("update_works", [True, False])
+def test_a_failed_check_does_not_unseat_a_proven_slot_behind_exec(device, update_works):
+    loader = FlagOnly(device.disk / "loader")
+    device.fit(V2)
+    boot(device, loader).call("MarkBootSuccessful")
+    assert device.apply(V2) == 0
+    if not update_works:
+        loader.boot()
+    boot(device, loader).call("MarkBootSuccessful")
+    assert (loader.folder / "B.good").exists() == update_works
+    boot(device, loader)
+    assert device.ctl("mark-bad", check=False).returncode == 3
+    assert device.apply(V3, "IF_NEWER=1") == 0
+
+
+def test_a_mark_bad_that_fails_claims_no_switch(device):
+    loader = Exec(device.disk / "loader")
+    device.boot_section = loader.config(booted="A")
+    assert device.sideload(device.fit(V2)).code == 0
+    device.boot_section = loader.config(booted=loader.boot())
+    loader.path.write_text(Exec.script.replace("\n", "\n[ $1 != set-primary ]\n", 1))
+    device.start()
+    assert device.ctl("mark-bad", check=False).returncode == 1
+    assert (device.client["LastResult"], device.client["ActiveSlot"]) == ("on-trial", "B")
+
+
+def test_the_menu_after_a_rollback_that_was_undone(device):
+    assert device.apply(device.fit(V2)) == 0
+    device.reboot()
+    for verb in "mark-good", "rollback", "reset":
+        device.ctl(verb)
+    device.reboot(Booted="A").call("MarkBootSuccessful")
+    client = device.reboot()
+    assert (client["BootedSlot"], client["LastResult"], client["UpdateVersion"]) == ("B", "successful", "2")

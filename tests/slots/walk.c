@@ -155,12 +155,13 @@ static void replace_records(uint32_t from) {
 }
 
 static void try_with_faults(uint32_t from, Move move) {
-    bool misled = visited.nodes[from].world.misled;
+    bool misled = visited.nodes[from].world.misled, opaque = loader_is_opaque(&visited.nodes[from].world.loader);
     Outcome outcome = try_move(from, move);
 
     for (; move.write < outcome.n_writes; move.write++)
         for (move.fault = FAULT_CUT; move.fault < N_FAULTS; move.fault++)
-            if (!misled || !(outcome.record_writes & 1u << move.write))
+            if (outcome.record_writes & 1u << move.write ? !misled && move.fault != FAULT_TORN
+                                                         : move.fault != FAULT_TORN || opaque)
                 try_move(from, move);
 }
 

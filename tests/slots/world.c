@@ -6,7 +6,8 @@ const char *const move_names[N_MOVES] = {
     "start",   "look",      "install",  "poll",     "force",           "activate", "postinstall", "stage", "switch",
     "discard", "mark-good", "mark-bad", "rollback", "deactivate",      "reset",    "cancel",      "crash", "boot",
     "panic",   "power-cut", "menu",     "rewrite",  "foreign-install", "reflash",  "record"};
-const char *const fault_names[N_FAULTS] = {"", "a cut before", "a failure of", "a false failure of", "failures from"};
+const char *const fault_names[N_FAULTS] = {
+    "", "a cut before", "a cut within", "a failure of", "a false failure of", "failures from"};
 
 #define MEMO_BITS 14
 
@@ -184,7 +185,12 @@ static bool carry_out(Run *run, const Event *event, const BriefWrite *write) {
         run->outcome.boot_write = run->outcome.n_writes;
     if (fault == FAULT_BROKEN)
         run->broken |= 1u << write->type;
-    if (fault == FAULT_CUT) {
+    if (fault == FAULT_TORN && write->type == WRITE_BOOT && loader_is_opaque(&w->loader)) {
+        BootChange half = {.first = write->change.first};
+
+        change_boot(run, event, &half);
+    }
+    if (fault == FAULT_CUT || fault == FAULT_TORN) {
         run->cut = true;
         return false;
     }
@@ -208,7 +214,7 @@ static bool take_transition(Run *run, const Event *event, bool busy) {
         if (!carry_out(run, event, &t.writes[i]))
             end = t.writes[i].on_failure;
     if (end == FAILURE_UNDO && !run->cut)
-        take_transition(run, &(Event){.type = EVENT_DEACTIVATE}, false);
+        take_transition(run, &(Event){.type = EVENT_DEACTIVATE, .force = true}, false);
     run->outcome.answer = t.answer;
     return run->outcome.accepted = t.answer == ANSWER_YES && end < FAILURE_REFUSE && !run->cut;
 }
@@ -260,6 +266,18 @@ static void finish(Run *run) {
     end_attempt(w);
 }
 
+/* Where a switch need not show, nobody can tell after a fault whether it was made or undone. */
+static bool leaves_doubt(const Run *run) {
+    const World *w = run->world;
+    const Record *disk = record_get(w->disk);
+
+    if (!loader_is_opaque(&w->loader) || run->move.type == MOVE_MARK_GOOD ||
+        (run->move.type == MOVE_SWITCH && w->loader.kind == LOADER_FLAGLESS))
+        return false;
+    return run->outcome.boot_write > 0 || disk->departure.from == w->running || disk->update.phase == PHASE_SWITCHING ||
+           record_get(current_record(w))->update.phase == PHASE_SWITCHING;
+}
+
 static void request(Run *run) {
     static const EventType events[N_MOVES] = {
         [MOVE_LOOK] = EVENT_LOOK,         [MOVE_MARK_GOOD] = EVENT_MARK_GOOD,   [MOVE_MARK_BAD] = EVENT_MARK_BAD,
@@ -278,12 +296,7 @@ static void request(Run *run) {
 
     if (run->cut)
         crash(w);
-    /* Where a switch does not show, nobody can tell afterwards whether an interrupted one was made. */
-    if (run->move.fault != FAULT_NONE && loader_is_opaque(&w->loader) &&
-        (record_get(w->disk)->departure.from == w->running ||
-         (w->memory && run->outcome.boot_write && type != MOVE_SWITCH) ||
-         (w->loader.kind == LOADER_BLIND && (record_get(w->disk)->update.phase == PHASE_SWITCHING ||
-                                             record_get(current_record(w))->update.phase == PHASE_SWITCHING))))
+    if (run->move.fault != FAULT_NONE && leaves_doubt(run))
         mislead(w);
     if ((type == MOVE_SWITCH || type == MOVE_ROLLBACK || type == MOVE_MARK_BAD) &&
         memcmp(&before.loader, &w->loader, sizeof(Loader)) != 0)
@@ -303,9 +316,10 @@ static void start_system(World *w, int slot, bool up) {
         pardon(w, w->slots[slot].release);
     if (w->up && other->switched && !other->vouched && !loader_prefers(&w->loader, !slot))
         w->failed |= other->release == WATCHED_RELEASE;
-    /* A slot that such a bootloader has worn out by itself is, to all that we can ask, a bad one. */
+    /* A slot that is out of tries, with no flag to speak for it, is no longer known to work. */
     for (int i = 0; i < N_SLOTS; i++)
-        w->slots[i].vouched &= w->loader.kind != LOADER_FLAGLESS || w->loader.left[i] > 0;
+        if (w->loader.kind != LOADER_BLIND && w->loader.left[i] == 0 && !w->loader.proven[i])
+            w->slots[i].vouched = false;
 }
 
 static void tamper(World *w, Move move) {

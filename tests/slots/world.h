@@ -67,6 +67,7 @@ typedef enum MoveType {
 typedef enum Fault {
     FAULT_NONE,
     FAULT_CUT,       /* before the write */
+    FAULT_TORN,      /* between the calls that the exec back end makes of it */
     FAULT_FAIL,      /* the write has no effect */
     FAULT_FAIL_LATE, /* it has, but is reported to have failed */
     FAULT_BROKEN,    /* it fails, and so does each later one of its kind */

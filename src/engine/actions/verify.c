@@ -21,7 +21,11 @@ static void start_reading(VerifyAction *v, JobDone done) {
 
 /* Postinstall cannot mount a device that we hold. Closing one may wait for the disk. */
 static int release(void *userdata, _unused_ Error *error) {
-    plan_close_devices(((Action *) userdata)->attempt->plan);
+    Plan *plan = ((Action *) userdata)->attempt->plan;
+
+    for (Target *t = plan->targets; t < plan->targets + plan->n_targets; t++)
+        t->write_stamp = device_write_stamp(t->device);
+    plan_close_devices(plan);
     return 0;
 }
 
@@ -100,9 +104,16 @@ static void settle_on_read(void *userdata, const Error *error) {
     }
     for (size_t i = 0; i < a->plan->n_targets; i++) {
         Target *t = &a->plan->targets[i];
-        Digest expected = target_expected_hash(t);
+        Digest expected = target_expected_hash(t), actual = readback_digest(v->readback, i);
 
-        t->altered = readback_digest(v->readback, i);
+        /* A change that nobody made is the medium's. */
+        if (!is_right(t, &actual) && !t->was_written) {
+            v->wrong = t;
+            a->discard = true;
+            pool_submit(a->workers, verify_explain, action_complete, v);
+            return;
+        }
+        t->altered = actual;
         t->is_altered = !digest_equal(&t->altered, &expected);
         if (t->is_altered)
             log_warning("Postinstall has changed partition %s, so deltas will not fit slot %s.", t->config->name,
@@ -116,10 +127,12 @@ static int settle_sync(void *userdata, Error *error) {
 
     /* There is no telling where it wrote, and a kernel that it copied must be on the medium before the switch. */
     sync();
-    for (Target *t = plan->targets; t < plan->targets + plan->n_targets; t++)
+    for (Target *t = plan->targets; t < plan->targets + plan->n_targets; t++) {
         if (device_open(t->config->path[plan->target_slot], DEVICE_READ, &t->device, error) < 0 ||
             device_sync(t->device, error) < 0)
             return -1;
+        t->was_written = t->write_stamp == 0 || t->write_stamp != device_write_stamp(t->device);
+    }
     return 0;
 }
 

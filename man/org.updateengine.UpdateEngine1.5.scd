@@ -70,10 +70,11 @@ org.updateengine.UpdateEngine1._ACTION_ in the headings below.
 	Marks the running slot good. It also works during an update.
 
 *MarkBootFailed*(s reason)
-	Gives up the running slot if it is on trial. The caller reboots.
+	Gives up the running slot if it is on trial and the other has not failed. The caller reboots.
 
 *Rollback*()
-	Makes the other slot boot next, if it still holds the previous version.
+	Makes the other slot boot next, if it still holds the previous version. That slot is on trial, with the running one
+	as its fallback. It stays on trial if the rollback is undone.
 
 ## Open to all
 
@@ -108,7 +109,7 @@ An unknown one is logged and ignored in the first form, and refused in the secon
 	Leave the marker described in *update-engined*(8).
 
 *RUN_POST_INSTALL*=0
-	Skip postinstall.
+	Skip postinstall, required steps too. Android skips only the optional ones.
 
 *SWITCH_SLOT_ON_REBOOT*=0
 	Install and verify, and end with 52.
@@ -116,7 +117,8 @@ An unknown one is logged and ignored in the first form, and refused in the secon
 *IF_NEWER*=1
 	End with 53 after the metadata if that version is running, is waiting for its reboot, was rolled back here or is
 	older than the running system. A payload without a version is known by its images. Another version replaces an
-	update that waits for its reboot.
+	update that waits for its reboot. With *SWITCH_SLOT_ON_REBOOT=0*, an update that is already installed ends so too.
+	This marks the request as unattended; see FILES in *update-engined*(8).
 
 *FORCE*=1
 	Install images that were rolled back here. The last 16 such updates are remembered.
@@ -164,8 +166,12 @@ All are read-only, and emit PropertiesChanged.
 	The slot that is running and the one that boots next: A, B, or empty when unknown. *BootError* s then says why.
 
 *LastResult* s
-	not-attempted, need-reboot, on-trial, successful or rolled-back. *LastResultReason* s says why an update is not
-	running after its reboot. When the bootloader ignored the switch, the result is not-attempted.
+	not-attempted, need-reboot, on-trial, successful, rolled-back or wrong-version. *LastResultReason* s says why what
+	runs is not what was asked for. The result is not-attempted when no update is on record, and when the bootloader
+	ignored the switch. After a rollback that failed it is successful, with a reason.
+
+	wrong-version means that the new slot was marked good, but its IMAGE_VERSION is not the payload's version. If it
+	gives the previous version, *IF_NEWER=1* installs that payload once more; otherwise not again.
 
 *Version* s, *UpdateVersion* s, *PreviousVersion* s
 	Of the running system, of the latest update, and of the system that installed it.

@@ -9,11 +9,13 @@ update-engine-boot - how update-engine works with bootloaders
 A device has two slots, A and B. To the bootloader each is *good*, on *trial*
 or *bad*, and one of them is first. An update marks the other slot bad, writes
 it, and puts it first on trial. If it is not marked good within its tries, the
-bootloader returns to the old slot.
+bootloader returns to the old slot. A rollback puts the old slot on trial in
+the same way.
 
 A back end keeps this state where the bootloader looks for it. Every change is
 read back, nothing is written when nothing changes, and whatever else the
-storage holds is kept. *update-enginectl check* reports what would defeat a
+storage holds is kept. On a full partition a file is overwritten in place, as a
+last resort. *update-enginectl check* reports what would defeat a
 switch or a rollback. Sample files are in _/usr/share/update-engine/examples_.
 
 # CONFIGURATION
@@ -99,7 +101,7 @@ which the daemon cannot start stays on trial, and each reboot costs it a try.
 
 ## uboot
 
-*Path=* is a _fw_env.config_. All variables change in one write. NAME stands for
+*Path=* is a _fw_env.config_; YAML needs a libubootenv that reads it. All variables change in one write. NAME stands for
 a slot's name, here and for *grub*.
 
 *BOOT_ORDER*
@@ -109,7 +111,8 @@ a slot's name, here and for *grub*.
 	Tries left.
 
 *BOOT_NAME_PROVEN*
-	1 once the slot was marked good, else 0.
+	1 once the slot was marked good, else 0. Without it, a slot that has spent a
+	try counts as on trial.
 
 The first two are RAUC's, and its boot scripts work unchanged. They spend a try
 on every boot, so a few power cuts in a row before the slot is marked good make
@@ -140,7 +143,8 @@ not replay it.
 	Tries left before the last one.
 
 *NAME_PROVEN*
-	1 once the slot was marked good, else 0.
+	1 once the slot was marked good, else 0. Without it, a slot that has spent a
+	try counts as on trial.
 
 The first three are RAUC's, and its boot scripts work unchanged. They give a
 slot one try, whatever *Tries=* says, and spend it on every boot. The sample
@@ -149,7 +153,7 @@ _grub.cfg_ honours *Tries=* and does not count a proven slot.
 A file that is absent, empty, cut short or damaged stops updates until the
 running slot is marked good, which every boot does. That keeps the whole lines
 and makes the running slot bootable. A file that never was an environment block
-is left alone.
+is left alone. As in GRUB, a line without = hides the variable after it.
 
 ## systemd-boot
 
@@ -183,7 +187,8 @@ is refused if a file that the entry names is missing.
 
 A *default* in _loader.conf_, or from *bootctl set-default*, that names one
 entry defeats both switch and rollback. Leave it out, or use a pattern such as
-*slot-\**. _systemd-bless-boot.service_ may stay enabled.
+*slot-\**. _systemd-bless-boot.service_ would mark a slot good before it has
+finished booting, so a drop-in turns it off where _engine.conf_ exists.
 
 ## gpt
 
@@ -211,10 +216,12 @@ daemon's sandbox and exits with 0 on success. Its standard error becomes part of
 the error message.
 
 *get-primary*
-	Prints the name of the slot that boots next.
+	Prints the name of the slot that boots next. It may go on naming the old slot
+	until the new one is marked good, or print nothing while the slot reads as bad.
 
 *set-primary* _name_
-	Makes the slot boot next, on trial. *get-state* must then call it good.
+	Makes the slot boot next, on trial. *get-state* may call it bad until it is
+	marked good.
 
 *get-state* _name_
 	Prints good or bad.
@@ -224,6 +231,10 @@ the error message.
 
 *get-current*
 	Optional. Prints the name of the running slot.
+
+Such a program cannot tell a slot on trial from a proven one, so the engine goes
+by its record. Where that says nothing, an unattended update waits until the
+boot is marked good, and a failed check leads to the other slot if that is good.
 
 ## file
 

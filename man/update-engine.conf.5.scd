@@ -34,7 +34,7 @@ B=/dev/disk/by-partlabel/root_b
 # [Engine]
 
 *StateDirectory=*/var/lib/update-engine
-	Must be outside both slots.
+	Must be outside both slots, writable, and outlive a reboot.
 
 *Keys=*/etc/update-engine/keys
 	A file or a folder of public keys, X.509 certificates (PEM or DER) or otacerts.zip. Any one may have signed. RSA from
@@ -50,7 +50,8 @@ B=/dev/disk/by-partlabel/root_b
 	clears the list.
 
 *Version=*
-	Of the running system. The default is IMAGE_VERSION, else VERSION_ID, from os-release.
+	Of the running system. The default is IMAGE_VERSION, else VERSION_ID, from os-release. Only IMAGE_VERSION is compared
+	with the version of the payload that installed the system.
 
 *BuildTime=*
 	Of the running system, in seconds since 1970. The default is BUILD_TIMESTAMP from os-release. When it is known, a
@@ -82,6 +83,9 @@ B=/dev/disk/by-partlabel/root_b
 *A=*, *B=*
 	Block devices, or regular files, which keep their size. There is one section for each partition that has two slots,
 	including those of Android's dynamic groups. A payload must bring them all, unless it is a partial update.
+
+	Name the partition, not its file system, and for LUKS the unlocked device. A label or UUID under _/dev/disk/_ that
+	two disks have is refused.
 
 # [Network]
 

@@ -58,14 +58,17 @@ update-enginectl - control the update engine
 	Give up the running slot if it is on trial. After a reboot the other slot reports the reason.
 
 *cleanup*
-	Wait until the running slot is not on trial. Fails if the update was rolled back.
+	Wait until the running slot is not on trial. Fails if the update was rolled back or has the wrong version.
 
 *rollback*
-	Boot the other slot next, if it still holds the previous version.
+	Boot the other slot next, if it still holds the previous version. It is on trial, so if it no longer works, this
+	slot comes back.
 
 *check*
-	Test the configuration, state directory, keys, boot state and partitions, and say how to mend them. It needs no
-	daemon, and changes nothing.
+	Test the configuration, state directory, keys, build time, boot state, units, partitions and CA certificates. Each
+	line is *ok*, *warn* or *FAIL*, and the last two say how to mend it. A failure means that updates cannot work, and
+	gives exit status 1. A warning is for what may be meant, or may go wrong only later; read each before shipping. It
+	needs no daemon, and changes nothing.
 
 # OPTIONS
 
@@ -91,6 +94,9 @@ update-enginectl - control the update engine
 *--json*
 	With *status*: print one object. Its keys are the bus properties in snake case, and *status_name*. *slots* maps A
 	and B to objects with *booted*, *active*, *state* and *version*.
+
+	With *check*: print an object with *ok*, and *checks*, a list of objects with *topic*, *verdict* (ok, warn or fail)
+	and *message*.
 
 *--config*=_FILE_
 	With *check* and *poll*: the configuration.

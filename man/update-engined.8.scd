@@ -44,6 +44,10 @@ Exit status 3 ends the update with error 19, 4 with error 43, and any other fail
 optional. A partition that cannot be mounted is error 63 either way. When the program ends, times out
 (*PostinstallTimeout=*) or is cancelled, all its descendants are killed. It may run more than once for one update.
 
+The slot is not set to boot while a step runs; if *activate* or *postinstall* runs one and it fails, the running slot
+boots next. Afterwards all file systems are synced and the slot is read back again. A step may write to the slot, as
+*resize2fs*(8) does, but deltas will not fit it then.
+
 Its environment has PATH, the proxy variables, and:
 
 *UPDATE_ENGINE_SLOT*
@@ -57,12 +61,18 @@ Its environment has PATH, the proxy variables, and:
 
 # FILES
 
-These are in *StateDirectory=*, which both slots must share.
+These are in *StateDirectory=*, which both slots must share. If it cannot be written or does not outlive a reboot,
+an update with *IF_NEWER=1* is declined with error 35, since a release that fails would be installed again and again.
+Any other update goes on, but may not resume.
 
 _state_
-	The record of the latest update and its checkpoint: a version line, _key_=_value_ lines, and their SHA-256. It is
-	replaced atomically. Unknown keys are kept, so older and newer daemons can share it. If it is corrupt, the daemon
-	starts afresh; if it cannot be written, updates go on but do not resume.
+	The record of the slots, the checkpoint, the last error and the metrics: a version line, _key_=_value_ lines, and
+	their SHA-256. Unknown keys are kept, so older and newer daemons can share it. It counts only where it fits the
+	bootloader and the running system. If it is lost or corrupt, the daemon starts afresh.
+
+_state.spare_, _powerwash.spare_
+	Reserved room, about 36 KiB with _state_. A new state is written into the spare, and the two are exchanged, so a
+	full disk changes nothing. A file system that copies on write may still refuse.
 
 _powerwash_
 	Written just before the switch of an update that had *POWERWASH=1*. It holds *Slot=A* or *Slot=B*. The engine wipes
@@ -70,7 +80,7 @@ _powerwash_
 	remove the file. The engine removes it when the switch fails, is undone or is rolled back.
 
 _metadata-N.bin_
-	The signed metadata of the installed update, for activating it later.
+	The signed metadata of the installed update, for activating it later. On a full disk it is left out.
 
 _cache/_
 	Payloads on offer to the LAN. Remove it if you switch sharing off.
@@ -98,7 +108,7 @@ $UPDATE_ENGINE_LOG_LEVEL may be error, warning, info or debug. No password, toke
 |  2d84f7a0c19b4e36b57a60e3c8f1d492
 :  The new slot was marked good.
 |  e15b68c94f0a4d27935cd2b7a4e086f3
-:  The update was rolled back, or the bootloader ignored it.
+:  The update was rolled back, ignored or has the wrong version, or a rollback failed.
 |  97c2a45e0b834f19ae6d3f58b12c70d4
 :  A server's TLS certificate has changed.
 

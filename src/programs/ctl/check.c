@@ -12,6 +12,7 @@
 #include "boot/boot.h"
 #include "engine/preflight.h"
 #include "fetch/tls.h"
+#include "fetch/url.h"
 #include "programs/ctl/ctl.h"
 #include "slots/directory.h"
 
@@ -211,14 +212,10 @@ static void check_network(Checker *c) {
         }
 }
 
-static bool is_https(const char *url) {
-    return url && strncasecmp(url, "https:", strlen("https:")) == 0;
-}
-
 static void check_poll(Checker *c) {
     Error error;
 
-    if ((is_https(c->config->poll.url) || is_https(c->config->poll.full_url)) &&
+    if ((url_is_https(c->config->poll.url) || url_is_https(c->config->poll.full_url)) &&
         tls_check_authorities(c->config, &error) < 0)
         fail_with(c, &error);
 }

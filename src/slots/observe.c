@@ -184,12 +184,7 @@ static void follow_departure(Situation *s, bool was_left) {
         give_verdict(s, CAUSE_RETURN_IGNORED, NULL);
 }
 
-void observe(Situation *s) {
-    bool rewritten = check_version(s);
-    int newcomer = find_newcomer(s);
-
-    if (rewritten && s->boot->opaque && !s->facts->passed && is_enabled(s, s->there))
-        newcomer = s->here;
+static void follow(Situation *s, int newcomer) {
     if (newcomer != SLOT_NONE)
         adopt(s, newcomer);
 
@@ -201,4 +196,14 @@ void observe(Situation *s) {
     follow_departure(s, was_left);
     if (standing(s) == STANDING_PROVEN)
         note_passed(s);
+}
+
+void observe(Situation *s) {
+    bool rewritten = check_version(s);
+
+    follow(s,
+           rewritten && s->boot->opaque && !s->facts->passed && is_enabled(s, s->there) ? s->here : find_newcomer(s));
+    /* What a stale record seemed to account for is left over once that record has run its course. */
+    if (find_newcomer(s) != SLOT_NONE)
+        follow(s, find_newcomer(s));
 }

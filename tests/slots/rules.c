@@ -133,10 +133,17 @@ static const char *check_status(const World *w) {
     return NULL;
 }
 
+static bool is_settled_by_one_look(World w) {
+    world_move(&w, (Move){.type = MOVE_LOOK});
+    return world_move(&w, (Move){.type = MOVE_LOOK}).n_writes == 0;
+}
+
 const char *check_world(const World *w) {
     for (int slot = 0; slot < N_SLOTS; slot++)
         if (w->slots[slot].release == 0 && loader_prefers(&w->loader, slot))
             return "rule 1: a slot that is half written boots next";
+    if (w->up && !is_settled_by_one_look(*w))
+        return "rule 5: status changes when it is asked again";
     return w->up ? check_status(w) : NULL;
 }
 

@@ -7,7 +7,7 @@ import shutil
 import pytest
 from support.bootloaders import File, ScriptedGrub
 from support.bus import BusError
-from support.common import BUILD, KIB, needs_root, run
+from support.common import BUILD, KIB, TIMEOUT, needs_root, run
 from support.payloads import Payload, full, noise
 from support.powercut import Failure, Recorder
 
@@ -22,7 +22,7 @@ SEEDS = int(os.environ.get("UPDATE_ENGINE_REPLAYS", 2))
 @pytest.mark.parametrize("images", ["versioned", "unversioned"])
 @pytest.mark.parametrize("loader", ["rauc", "counting", "flagless", "one-shot", "blind"])
 def test_no_state_violates_a_rule(loader, images):
-    output = run(BUILD / "tests/slots-walk", loader, images).stdout
+    output = run(BUILD / "tests/slots-walk", loader, images, timeout=10 * TIMEOUT).stdout
     print(output)
     assert int(re.fullmatch(r"(\d+) states, \d+ records, no violation\n", output)[1]) > 100_000
 

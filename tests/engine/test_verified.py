@@ -2,7 +2,7 @@
 import os
 
 import pytest
-from support.common import KIB, MIB, TIMEOUT, needs_root, run, wait_for
+from support.common import KIB, MIB, TIMEOUT, needs_root
 from support.payloads import Payload, delta, flipped, full, noise
 from support.powercut import Recorder
 
@@ -85,20 +85,3 @@ def test_a_partition_label_that_two_disks_have(device, loop_device):
 
     claim(own, "root_b2")
     assert device.sideload(payload).code == 0
-
-
-@needs_root
-def test_the_kernel_alone_knows_of_two_equal_labels(device, loop_device):
-    payload = device.fit(Payload(full("root", noise(256 * KIB))))
-    label, nodes = f"b {os.urandom(4).hex()}", []
-    for name in "own", "stranger":
-        run("sfdisk", "-q", image := device.save(bytes(3 * MIB), name), input=f'label: gpt\nname="{label}", size=1M')
-        nodes.append(loop_device(image, "--partscan") + "p1")
-    if not os.path.exists(f"/sys/class/block/{os.path.basename(nodes[0])}"):
-        pytest.skip("this kernel reads no partition tables")
-    wait_for(lambda: all(map(os.path.exists, nodes)))
-    (links := device.folder / "by-partlabel").mkdir()
-    device.slots["root"][1] = links / label.replace(" ", "\\x20")
-    device.slots["root"][1].symlink_to(nodes[1])
-    result = device.sideload(payload)
-    assert result.code == 7 and f"fits both {nodes[1]} and {nodes[0]}" in result.stderr

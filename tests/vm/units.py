@@ -1,5 +1,9 @@
 """The units under a real systemd, on devices that are set up in other ways than the samples."""
+import base64
+import gzip
+
 import pytest
+from support.common import MIB, run
 
 from . import disks
 
@@ -42,6 +46,20 @@ def test_postinstall_changes_an_efi_variable(vm):
     vm.run("chmod +x /var/postinst")
     vm.run(f"update-enginectl apply {SERVER}/1-2.bin; status=$?; rm /var/postinst; exit $status")
     assert vm.run(f"tr -dc 0-9 <{TIMEOUT_VARIABLE}") == "0"
+
+
+def test_second_disk_with_the_same_labels_is_refused(vm, tmp_path):
+    (image := tmp_path / "twin").write_bytes(bytes(3 * MIB))
+    run("sfdisk", "-q", image, input="label: gpt\nname=root_b, size=1M")
+    vm.run(f"echo {base64.b64encode(gzip.compress(image.read_bytes())).decode()} | base64 -d | gunzip >/tmp/twin")
+    twin = vm.run("losetup --find --show --partscan /tmp/twin && udevadm settle")
+    without_udev = "unshare --mount sh -c 'mount -t tmpfs none /run/udev && update-enginectl check'"
+    for command in f"update-enginectl apply {SERVER}/1-2.bin", without_udev:
+        output = vm.run(command, status=1)
+        assert "root_b fits both" in output and f"{twin}p1" in output and "/dev/nvme0n1p3" in output
+    # The link goes back to the real partition once udev has seen the twin go.
+    vm.run(f"losetup --detach {twin}")
+    vm.wait_until("update-enginectl check")
 
 
 def test_update_outlasts_an_automounted_boot_partition_that_falls_idle(vm):

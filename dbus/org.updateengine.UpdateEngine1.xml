@@ -73,6 +73,17 @@
     <method name="SetShouldSwitchSlotOnReboot">
       <arg name="path" type="s" direction="in"/>
     </method>
+    <!-- Activate: The same, with the headers FORCE and IF_NEWER. -->
+    <method name="Activate">
+      <arg name="path" type="s" direction="in"/>
+      <arg name="headers" type="as" direction="in"/>
+    </method>
+    <!-- AskBeforeReboot: Asks the hooks whether the device may reboot: go, later or no, or empty without hooks. -->
+    <method name="AskBeforeReboot">
+      <arg name="answer" type="s" direction="out"/>
+      <arg name="hook" type="s" direction="out"/>
+      <arg name="reason" type="s" direction="out"/>
+    </method>
     <!-- ResetShouldSwitchSlotOnReboot: Makes the running slot boot next, and keeps the installed update. -->
     <method name="ResetShouldSwitchSlotOnReboot"/>
     <!-- TriggerPostinstall: Starts an attempt that verifies the installed update and runs one postinstall step. -->
@@ -121,6 +132,14 @@
     <property name="RetryReason" type="s" access="read"/>
     <!-- RetrySeconds: What is left of that wait. -->
     <property name="RetrySeconds" type="t" access="read"/>
+    <!-- HeldBy: The hook that is holding the update, or empty. -->
+    <property name="HeldBy" type="s" access="read"/>
+    <!-- HoldStage: What it holds: download, switch or reboot. -->
+    <property name="HoldStage" type="s" access="read"/>
+    <!-- HoldAnswer: later or no, or pending while it takes its time. -->
+    <property name="HoldAnswer" type="s" access="read"/>
+    <!-- HoldReason: Its last line of output, or how it failed. -->
+    <property name="HoldReason" type="s" access="read"/>
     <!-- LastErrorCode: How the last attempt ended; 0 while one runs. -->
     <property name="LastErrorCode" type="i" access="read"/>
     <!-- LastErrorMessage: One sentence with the cause and what to do. -->

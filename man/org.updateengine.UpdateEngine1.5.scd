@@ -57,6 +57,14 @@ org.updateengine.UpdateEngine1._ACTION_ in the headings below.
 	An attempt that reads the installed update back again, runs postinstall unless it has run, and switches. The path
 	names the update's metadata, or is empty for the copy that the daemon kept.
 
+*Activate*(s path, as headers)
+	The same. Of the headers, *IF_NEWER*=1 marks the request as unattended, and *FORCE*=1 without it asks no hook.
+
+*AskBeforeReboot*() → (s answer, s hook, s reason)
+	Asks the hooks whether the device may reboot, for a caller that is about to. The answer is go, later or no, or empty
+	if there are no hooks. NothingToDo if no reboot is due, or no longer. It is no attempt, and each hook may take
+	*HookTimeout=*.
+
 *ResetShouldSwitchSlotOnReboot*()
 	Makes the running slot boot next, and keeps the installed update.
 
@@ -119,7 +127,8 @@ An unknown one is logged and ignored in the first form, and refused in the secon
 	update that waits for its reboot.
 
 *FORCE*=1
-	Install images that were rolled back here. The last 16 such updates are remembered.
+	Install images that were rolled back here. The last 16 such updates are remembered. Without *IF_NEWER*, also ask no
+	hook.
 
 The last five concern the whole update, whichever payload they come with.
 
@@ -154,8 +163,13 @@ All are read-only, and emit PropertiesChanged.
 	While a download waits to try again: the failure as a sentence, and what is left of the wait. *SecondsLeft*
 	is then -1. Otherwise empty and 0.
 
+*HeldBy* s, *HoldStage* s, *HoldAnswer* s, *HoldReason* s
+	The hook that is holding the update; before the download, switch or reboot; with later or no, or pending once it
+	has run for a second; and why. Otherwise empty. A hold is shown until the next attempt or a reset, and one of the
+	reboot until the hooks agree or no reboot is due. Under systemd it survives a restart of the daemon, but no reboot.
+
 *LastErrorCode* i, *LastErrorMessage* s
-	How the last attempt or reboot ended. They survive a restart, except for 53.
+	How the last attempt or reboot ended. They survive a restart, except for 53 and a hook's 35 or 36.
 
 *LastHttpStatus* i
 	Of the server's answer that ended the last attempt, or 0. It does not survive a restart.

@@ -62,6 +62,12 @@ B=/dev/disk/by-partlabel/root_b
 
 *OSRelease=*/etc/os-release
 
+*Hooks=*/usr/lib/update-engine/hooks
+	A folder of programs, or one program, that may put off or refuse an update; see *update-engined*(8). Read each time.
+
+*HookTimeout=*1min
+	For each hook's answer.
+
 *Workers=*
 	Operations applied at once. The default is two more than there are processors, and at most 8.
 

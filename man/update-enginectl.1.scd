@@ -39,8 +39,9 @@ update-enginectl - control the update engine
 	Change the running update's rate limit, in bytes a second, such as 500K or 2M. 0 lifts it. The next update starts with
 	its own limit again.
 
-*activate* [_METADATA_]
+*activate* [*--force*] [_METADATA_]
 	Verify the installed update again and boot it next. Nothing is downloaded. Postinstall runs unless it already has.
+	With *--force*, no hook is asked.
 
 *deactivate*
 	Boot the running slot next, and keep the installed update for *activate*.
@@ -80,7 +81,8 @@ update-enginectl - control the update engine
 	Where the payload is within its source.
 
 *--fallback*=_URL_, *--if-newer*, *--force*, *--no-switch*
-	Short for the headers FALLBACK_URL, IF_NEWER=1, FORCE=1 and SWITCH_SLOT_ON_REBOOT=0.
+	Short for the headers FALLBACK_URL, IF_NEWER=1, FORCE=1 and SWITCH_SLOT_ON_REBOOT=0. So *--force* installs what was
+	rolled back, and without *--if-newer* asks no hook.
 
 *--no-follow*
 	Return as soon as the request is accepted.

@@ -55,6 +55,37 @@ Its environment has PATH, the proxy variables, and:
 *UPDATE_ENGINE_VERSION*
 	The payload's version, or empty.
 
+# HOOKS
+
+The programs in *Hooks=* are asked before an update is downloaded, before the slot is switched, and before the reboot
+policy reboots. They come from the running system, and run as the daemon's user and in its sandbox, one at a time in the
+order of their names, until one does not say go. The one argument is *download*, *switch* or *reboot*; say go to any
+other.
+
+Exit status 0 is go, 75 is later (error 36) and 77 is no (error 35). The last line of output, up to 200 bytes, is the
+reason; all of it is logged at the debug level. A hook that ends in any other way, prints more than 10000 lines or
+outlasts *HookTimeout=* counts as later. When a hook ends, all its descendants are killed. Suspending or cancelling the
+update kills it too, and resuming asks all hooks again.
+
+Passed over are folders, links to _/dev/null_, files that are not executable (with a warning), and names that start with
+a dot, are framed by #, or end in ~, .bak, .old, .orig, .disabled, .dpkg-\*, .rpmsave, .rpmnew or .rpmorig.
+
+The environment has PATH, LANG, TZ, TMPDIR, and:
+
+*UPDATE_ENGINE_VERSION*, *UPDATE_ENGINE_RUNNING_VERSION*
+	Of the update and of the running system, or empty.
+
+*UPDATE_ENGINE_SIZE*
+	The bytes of the update's payloads, whatever part of them is still to come. 0 before the reboot of a rollback.
+
+*UPDATE_ENGINE_SLOT*
+	The update's slot, A or B.
+
+*UPDATE_ENGINE_UNATTENDED*
+	1 for a request with *IF_NEWER=1*, as a poll's, and before the reboot. Otherwise 0.
+
+docs/hooks.md has an example, and says which requests ask.
+
 # FILES
 
 These are in *StateDirectory=*, which both slots must share.

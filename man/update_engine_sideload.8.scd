@@ -12,7 +12,7 @@ update_engine_sideload - install one A/B update without the daemon
 
 Runs the same checks and steps as *update-engined*(8), on the same configuration and state, with no bus. It is refused
 while another update is in progress. On SIGTERM or SIGINT it saves a checkpoint; run it again to resume. It takes no
-part in LAN sharing.
+part in LAN sharing, and asks no hook.
 
 # OPTIONS
 

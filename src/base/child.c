@@ -91,6 +91,23 @@ static int child_on_result(_unused_ sd_event_source *source, int fd, _unused_ ui
     return 0;
 }
 
+void child_environment_set(char ***environment, const char *name, const char *value) {
+    _cleanup_free_ char *entry = xasprintf("%s=%s", name, value);
+
+    strv_add(environment, entry);
+}
+
+char **child_environment_new(void) {
+    static const char *const kept_names[] = {"no_proxy", "NO_PROXY", "LANG", "TZ", "TMPDIR"};
+    char **environment = NULL;
+
+    child_environment_set(&environment, "PATH", CHILD_PATH);
+    for (size_t i = 0; i < ELEMENTSOF(kept_names); i++)
+        if (getenv(kept_names[i]))
+            child_environment_set(&environment, kept_names[i], getenv(kept_names[i]));
+    return environment;
+}
+
 int child_start(sd_event *event, const ChildSpec *spec, Child **ret, Error *error) {
     int control[2] = {-1, -1}, output[2] = {-1, -1}, status[2] = {-1, -1};
     pid_t pid = -1;

@@ -11,6 +11,7 @@ typedef struct Child Child;
 
 /* The child's descriptor for status lines. */
 #define CHILD_STATUS_FD 3
+#define CHILD_PATH "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin"
 
 typedef struct ChildResult {
     int prepare_result, prepare_errno;
@@ -35,6 +36,10 @@ typedef struct ChildSpec {
     void (*on_exit)(void *userdata, const ChildResult *result);
     void *userdata;
 } ChildSpec;
+
+/* A short environment, so that a program meets the same conditions however we were started. It is a string list. */
+char **child_environment_new(void);
+void child_environment_set(char ***environment, const char *name, const char *value);
 
 int child_start(sd_event *event, const ChildSpec *spec, Child **ret, Error *error);
 void child_suspend(Child *c, bool suspended);

@@ -55,6 +55,8 @@ static const Key keys[] = {
     {"Engine", "Workers", KEY_NUMBER, AT(workers), "0", 0, 64},
     {"Engine", "MemoryBudget", KEY_SIZE, AT(memory_budget), "24M", MIB, 0},
     {"Engine", "PostinstallTimeout", KEY_DURATION, AT(postinstall_timeout), "30min", 1, 0},
+    {"Engine", "Hooks", KEY_PATH, AT(hooks), HOOKS_DEFAULT_PATH, 0, 0},
+    {"Engine", "HookTimeout", KEY_DURATION, AT(hook_timeout), "1min", 1, 0},
     {"Boot", "Backend", KEY_STRING, AT(boot.backend), "file", 0, 0},
     {"Boot", "Path", KEY_PATH, AT(boot.path), "", 0, 0},
     {"Boot", "Booted", KEY_SLOT, AT(boot.booted), "", 0, 0},

@@ -5,6 +5,7 @@
 #include "base/error.h"
 
 #define CONFIG_DEFAULT_PATH "/etc/update-engine/engine.conf"
+#define HOOKS_DEFAULT_PATH "/usr/lib/update-engine/hooks"
 #define N_SLOTS 2
 #define SLOT_NONE (-1)
 
@@ -35,7 +36,7 @@ typedef struct TimeWindow {
 typedef struct Config {
     char *path;
 
-    char *state_directory, *keys, *os_release;
+    char *state_directory, *keys, *os_release, *hooks;
     char **compatibles;
     const char *compatible; /* the last of them, which names the device to servers */
     char *version;          /* of the running system, from os-release unless set */
@@ -43,7 +44,7 @@ typedef struct Config {
     /* The version is IMAGE_VERSION. VERSION_ID may be the distribution's, and Version= may serve both slots. */
     bool version_is_own;
     bool allow_unsigned, allow_downgrade;
-    uint64_t workers, memory_budget, postinstall_timeout;
+    uint64_t workers, memory_budget, postinstall_timeout, hook_timeout;
 
     struct {
         char *backend, *path, **names;

@@ -41,6 +41,7 @@ static const struct {
     [ERROR_METADATA_SIZE] = {"kDownloadInvalidMetadataSize",
                              "use an intact payload and the properties that belong to it"},
     [ERROR_DECLINED] = {"kOmahaUpdateIgnoredPerPolicy", NULL},
+    [ERROR_DEFERRED] = {"kOmahaUpdateDeferredPerPolicy", NULL},
     [ERROR_OPERATION_HASH_MISSING] = {"kDownloadOperationHashMissingError", REBUILD},
     [ERROR_METADATA_UNSIGNED] = {"kDownloadMetadataSignatureMissingError", "sign it, or set AllowUnsigned=yes"},
     [ERROR_POWERWASH] = {"kPostinstallPowerwashError", "make the state directory writable, then retry"},

@@ -5,6 +5,7 @@
 #include <systemd/sd-bus.h>
 
 #include "engine/checkpointer.h"
+#include "engine/hold.h"
 #include "engine/meter.h"
 #include "share/sharing.h"
 #include "slots/slots.h"
@@ -15,6 +16,7 @@ typedef struct Attempt {
     Slots *slots;
     Sharing *sharing; /* or NULL */
     sd_bus *bus;      /* or NULL */
+    bool asks_hooks;
 
     Plan *plan;
     Gate gate;
@@ -32,6 +34,7 @@ typedef struct Attempt {
     Metrics usage; /* not yet in the state */
     Status status;
     uint64_t status_usec;
+    Hold hold;
     bool ran_postinstall;
     bool discard; /* the slot is not what the checkpoint says */
 } Attempt;

@@ -9,11 +9,22 @@
 #define TICK_USEC (250 * USEC_PER_MSEC)
 
 static const ActionType *const *actions_for(PlanKind kind) {
-    static const ActionType *const install[] = {
-        &action_plan,   &action_download,    &action_heal,   &action_copy,   &action_verity,
-        &action_verify, &action_postinstall, &action_settle, &action_switch, NULL};
-    static const ActionType *const reopen[] = {&action_plan,   &action_verify, &action_postinstall,
-                                               &action_settle, &action_switch, NULL};
+    static const ActionType *const install[] = {&action_plan,
+                                                &action_ask_first,
+                                                &action_begin,
+                                                &action_download,
+                                                &action_heal,
+                                                &action_copy,
+                                                &action_verity,
+                                                &action_verify,
+                                                &action_postinstall,
+                                                &action_settle,
+                                                &action_ask_last,
+                                                &action_switch,
+                                                NULL};
+    static const ActionType *const reopen[] = {&action_plan,     &action_ask_first,   &action_begin,
+                                               &action_verify,   &action_postinstall, &action_settle,
+                                               &action_ask_last, &action_switch,      NULL};
     static const ActionType *const cleanup[] = {&action_cleanup, NULL};
 
     return kind == PLAN_INSTALL ? install : kind == PLAN_CLEANUP ? cleanup : reopen;
@@ -49,8 +60,38 @@ static void set_error(Attempter *a, int code, const char *message) {
     text_make_printable(a->error_message);
 }
 
+static void keep_hold(Attempter *a, const Hold *hold) {
+    if (a->hold.answer != HOOK_GO || hold->answer != HOOK_GO)
+        hold_save(hold);
+    a->hold = *hold;
+}
+
+void attempter_set_hold(Attempter *a, const Hold *hold) {
+    keep_hold(a, hold);
+    notify(a, false);
+}
+
+const Hold *attempter_hold(const Attempter *a) {
+    bool pending = a->stage == STAGE_RUNNING && !a->processor.suspended && a->attempt->hold.answer == HOOK_PENDING;
+
+    return pending ? &a->attempt->hold : &a->hold;
+}
+
+void attempter_enable_hooks(Attempter *a) {
+    a->asks_hooks = true;
+    a->hold = hold_load();
+}
+
+/* A reboot is held only while one is due, and a switch only until it is made. */
+static void drop_stale_hold(Attempter *a) {
+    if (a->hold.stage == (a->slots->summary.result == RESULT_NEED_REBOOT ? HOOK_SWITCH : HOOK_REBOOT))
+        keep_hold(a, &(Hold){0});
+}
+
 void attempter_clear_error(Attempter *a) {
     set_error(a, ERROR_NONE, "");
+    if (a->hold.stage != HOOK_REBOOT)
+        keep_hold(a, &(Hold){0});
 }
 
 static void sample(Attempter *a) {
@@ -99,6 +140,8 @@ static void attempter_on_ended(void *userdata, _unused_ const Error *error) {
     ErrorCode code = a->result.code;
     _cleanup_free_ char *sentence = code != ERROR_NONE ? error_sentence(&a->result) : NULL;
 
+    if (a->attempt->plan->held && (code == ERROR_DEFERRED || code == ERROR_DECLINED))
+        keep_hold(a, &a->attempt->hold);
     attempt_free(TAKE_PTR(a->attempt));
     malloc_trim(0);
     a->stage = STAGE_IDLE;
@@ -118,6 +161,7 @@ static void attempter_on_slots(void *userdata) {
         strlcpy(a->saved_error, s->error_message, sizeof(a->saved_error));
         set_error(a, s->error_code, s->error_message);
     }
+    drop_stale_hold(a);
     if (a->stage == STAGE_RUNNING)
         processor_notify(&a->processor);
     /* Checkpoints come too often to be announced each; the next tick does it. */
@@ -134,6 +178,8 @@ static void attempter_on_finished(void *userdata, const Error *error) {
     Attempter *a = userdata;
 
     a->result = error ? *error : (Error){0};
+    if (a->attempt->plan->held && a->result.code == ERROR_NOT_ACTIVE)
+        hold_to_error(&a->attempt->hold, &a->result);
     if (a->stopping && a->result.code == ERROR_CANCELLED)
         error_set(&a->result, ERROR_CANCELLED, "the update was interrupted because the engine was told to stop");
     for (size_t i = 0; i < PAYLOADS_MAX && is_verification_error(a->result.code); i++)
@@ -185,8 +231,13 @@ void attempter_start(Attempter *a, Plan *plan, JobDone accepted, void *userdata)
     }
 
     a->attempt = NEW(Attempt, 1);
-    *a->attempt = (Attempt){
-        .event = a->event, .config = a->config, .slots = a->slots, .sharing = a->sharing, .bus = a->bus, .plan = plan};
+    *a->attempt = (Attempt){.event = a->event,
+                            .config = a->config,
+                            .slots = a->slots,
+                            .sharing = a->sharing,
+                            .bus = a->bus,
+                            .asks_hooks = a->asks_hooks,
+                            .plan = plan};
     attempt_init(a->attempt);
     a->stage = STAGE_ADMITTING;
     a->accepted = accepted;
@@ -236,12 +287,14 @@ int attempter_set_rate(Attempter *a, uint64_t bytes_per_second, Error *error) {
 
 void attempter_stop(Attempter *a) {
     a->stopping = true;
+    if (a->reboot.hooks)
+        hooks_cancel(a->reboot.hooks);
     if (a->stage == STAGE_RUNNING)
         processor_terminate(&a->processor);
 }
 
 bool attempter_is_idle(const Attempter *a) {
-    return a->stage == STAGE_IDLE && pool_is_idle(a->slots->lane);
+    return a->stage == STAGE_IDLE && !a->reboot.done && pool_is_idle(a->slots->lane);
 }
 
 /* Blobs and buffers of a few MiB come and go all the time. Keeping them in one heap spares the page faults of

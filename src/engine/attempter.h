@@ -2,6 +2,7 @@
 
 /* The engine as its programs see it: requests in, status out. One attempt runs at a time. */
 
+#include "engine/hooks.h"
 #include "engine/processor.h"
 
 typedef struct AttempterObserver {
@@ -12,6 +13,16 @@ typedef struct AttempterObserver {
     void *userdata;
 } AttempterObserver;
 
+/* asked tells whether there was any hook. The error of a hold is ERROR_DEFERRED or ERROR_DECLINED. */
+typedef void (*RebootAnswered)(void *userdata, bool asked, const Error *error);
+
+typedef struct RebootQuestion {
+    RebootAnswered done; /* NULL while none is open */
+    void *userdata;
+    uint64_t size;
+    Hooks *hooks;
+} RebootQuestion;
+
 typedef struct Attempter {
     sd_event *event;
     const Config *config;
@@ -19,6 +30,7 @@ typedef struct Attempter {
     Slots *slots;
     Sharing *sharing; /* or NULL; the program's to set */
     sd_bus *bus;      /* likewise */
+    bool asks_hooks;
 
     enum {
         STAGE_IDLE,
@@ -32,6 +44,9 @@ typedef struct Attempter {
     void *accepted_userdata;
     Error result;
     bool stopping;
+
+    Hold hold;
+    RebootQuestion reboot;
 
     Meter meter;
     Timer ticker;
@@ -56,7 +71,14 @@ int attempter_cancel(Attempter *a, Error *error);
 int attempter_set_rate(Attempter *a, uint64_t bytes_per_second, Error *error);
 /* Ends any attempt at a checkpoint, and refuses new ones. */
 void attempter_stop(Attempter *a);
+/* Also the hold that came with it. */
 void attempter_clear_error(Attempter *a);
+
+/* Without this call, no hook is asked. It takes over the hold that an earlier daemon left. */
+void attempter_enable_hooks(Attempter *a);
+void attempter_ask_reboot(Attempter *a, RebootAnswered done, void *userdata);
+void attempter_set_hold(Attempter *a, const Hold *hold);
+const Hold *attempter_hold(const Attempter *a);
 
 Progress attempter_progress(const Attempter *a);
 bool attempter_is_suspended(const Attempter *a);

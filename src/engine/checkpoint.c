@@ -82,15 +82,32 @@ static bool parse_damaged(const char *text, uint64_t limit, Extents *list) {
     return true;
 }
 
+static uint64_t count_operations(const Manifest *m) {
+    uint64_t total = 0;
+
+    for (size_t i = 0; i < m->n_partitions; i++)
+        total += m->partitions[i].n_operations;
+    return total;
+}
+
+bool checkpoint_has_all_data(const Plan *plan, const State *s) {
+    for (size_t i = 0; i < plan->n_payloads; i++) {
+        _cleanup_free_ char *group = payload_group(plan->payloads[i]);
+
+        if (state_get_number(s, group, "next") != count_operations(plan->payloads[i]->manifest) ||
+            state_get(s, group, "damaged"))
+            return false;
+    }
+    return true;
+}
+
 static void restore_payload(Payload *p, const State *s) {
     _cleanup_free_ char *group = payload_group(p);
-    uint64_t next = state_get_number(s, group, "next"), total = 0;
+    uint64_t next = state_get_number(s, group, "next");
     Cursor cursor = {.next = (size_t) next};
 
-    for (size_t i = 0; i < p->manifest->n_partitions; i++)
-        total += p->manifest->partitions[i].n_operations;
     /* Operations that were passed over need the fallback. Without one, they are tried again. */
-    if (next > total || !sha256_import(&cursor.hashes.file, state_get(s, group, "file_hash")) ||
+    if (next > count_operations(p->manifest) || !sha256_import(&cursor.hashes.file, state_get(s, group, "file_hash")) ||
         !sha256_import(&cursor.hashes.signing, state_get(s, group, "signing_hash")) ||
         !parse_damaged(state_get(s, group, "damaged"), next, &cursor.damaged) ||
         (cursor.damaged.n > 0 && !p->headers.fallback_url)) {

@@ -12,3 +12,5 @@ void checkpoint_store_altered(const Plan *plan, State *state);
 void checkpoint_replace(State *state, const State *progress);
 /* Takes what applies to this plan and makes sense, and leaves the rest at the beginning. */
 void checkpoint_restore(Plan *plan, const State *state);
+/* Whether every operation of the plan's payloads has been applied. */
+bool checkpoint_has_all_data(const Plan *plan, const State *s);

@@ -111,6 +111,14 @@ uint64_t payload_end(const Payload *p) {
     return payload_size(&p->probe.metadata, p->manifest);
 }
 
+uint64_t plan_size(const Plan *p) {
+    uint64_t size = 0;
+
+    for (size_t i = 0; i < p->n_payloads; i++)
+        size += payload_end(p->payloads[i]);
+    return size;
+}
+
 Target *plan_find_target(const Plan *p, const char *name) {
     for (size_t i = 0; i < p->n_targets; i++)
         if (streq(p->targets[i].config->name, name))

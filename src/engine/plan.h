@@ -76,6 +76,8 @@ typedef struct Plan {
     Digest build; /* of the new images, and so the same for a delta and its full payload */
     const char *version;
     int64_t timestamp;
+    bool needs_download;
+    bool held;         /* by a hook */
     bool was_complete; /* an earlier attempt had applied all the data */
     bool postinstall_done;
 } Plan;
@@ -88,6 +90,8 @@ DEFINE_CLEANUP(Plan *, plan_free);
 int plan_add_payload(Plan *p, const char *url, int fd, int64_t offset, int64_t size, char *const *headers,
                      Error *error);
 void plan_close_devices(Plan *p);
+/* Of all its payloads, once their metadata is read. */
+uint64_t plan_size(const Plan *p);
 
 Payload *payload_new(const char *url, uint64_t offset, uint64_t size, const Headers *headers);
 void payload_free(Payload *p);

@@ -31,8 +31,15 @@ static int tell(Slots *s, const Plan *plan, EventType type, Error *error) {
     return slots_handle(s, &event, error);
 }
 
-int transaction_ask(Slots *s, const Plan *plan, Error *error) {
+static int ask(Slots *s, const Plan *plan, Error *error) {
     return tell(s, plan, plan->kind == PLAN_INSTALL ? EVENT_MAY_INSTALL : EVENT_MAY_REOPEN, error);
+}
+
+int transaction_ask(Slots *s, Plan *plan, Error *error) {
+    bool resumes = record_load(&s->state).update.slot == plan->target_slot && !s->unsaved;
+
+    plan->needs_download = plan->kind == PLAN_INSTALL && !(resumes && checkpoint_has_all_data(plan, &s->state));
+    return ask(s, plan, error);
 }
 
 static int add_kept_metadata(const Slots *s, Plan *plan, Error *error) {
@@ -55,7 +62,7 @@ int transaction_admit(Slots *s, Plan *plan, Error *error) {
         return 0;
     if (slots_claim(s, error) < 0)
         return -1;
-    if (transaction_ask(s, plan, error) == 0 && (plan->n_payloads > 0 || add_kept_metadata(s, plan, error) == 0))
+    if (ask(s, plan, error) == 0 && (plan->n_payloads > 0 || add_kept_metadata(s, plan, error) == 0))
         return 0;
     slots_release(s);
     return -1;
@@ -125,6 +132,8 @@ static void note_details(State *state, const Plan *plan, bool kept_metadata) {
         state_set_number(state, GROUP_UPDATE, "payloads", plan->n_payloads);
     if (plan->postinstall_done && plan->kind != PLAN_POSTINSTALL)
         state_set(state, GROUP_UPDATE, "postinstall_done", "yes");
+    if (plan->kind == PLAN_INSTALL)
+        state_set_number(state, GROUP_UPDATE, "size", plan_size(plan));
     state_set(state, GROUP_UPDATE, "powerwash", plan->powerwash ? "yes" : NULL);
     checkpoint_store_altered(plan, state);
 }
@@ -164,13 +173,14 @@ void transaction_end(Slots *s, const Plan *plan, const Error *result) {
     /* A delta that is not on the server is routine: its caller asks for the full payload next. */
     if (code == ERROR_NO_UPDATE && result->http_status != 0 && plan->payloads[0]->headers.fallback_url)
         return;
-    /* A poll that finds nothing is no news, and must not wear the flash, unless the one before it got no answer. */
-    if (code != ERROR_NO_UPDATE)
+    /* A poll that finds nothing or is held must not wear the flash, unless the one before it got no answer. */
+    bool routine = code == ERROR_NO_UPDATE || (plan->held && (code == ERROR_DEFERRED || code == ERROR_DECLINED));
+    if (!routine)
         report_error(&s->state, result);
     else if (report_error_code(&s->state) == ERROR_TRANSFER)
         report_error(&s->state, NULL);
 
-    bool failed = code != ERROR_NONE && code != ERROR_NO_UPDATE && code != ERROR_NOT_ACTIVE;
+    bool failed = code != ERROR_NONE && !routine && code != ERROR_NOT_ACTIVE;
     if (failed)
         message = xasprintf("Error %d (%s): %s", (int) code, error_code_name((int) code), sentence);
     else if (!result && plan->kind == PLAN_POSTINSTALL)
@@ -178,6 +188,10 @@ void transaction_end(Slots *s, const Plan *plan, const Error *result) {
     else if (!result)
         message = xasprintf("The update is installed; slot %s boots next.", slot_name(plan->target_slot));
     metrics_log(&s->state, failed ? LOG_ERR : LOG_INFO, MESSAGE_ATTEMPT_ENDED, code, message ? message : sentence);
+}
+
+uint64_t transaction_installed_size(const Slots *s) {
+    return state_get_number(&s->state, GROUP_UPDATE, "size");
 }
 
 void transaction_note_certificate(Slots *s, const char *origin, const char *fingerprint) {

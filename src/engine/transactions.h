@@ -7,8 +7,8 @@
 
 /* Claims the other slot, if the request may go ahead, and sets the plan's slots. */
 int transaction_admit(Slots *s, Plan *plan, Error *error);
-/* Once the metadata is read: whether this release is wanted at all. */
-int transaction_ask(Slots *s, const Plan *plan, Error *error);
+/* Once the metadata is read: whether this release is wanted at all, and whether it needs a download. */
+int transaction_ask(Slots *s, Plan *plan, Error *error);
 /* After the pre-flight checks: restores the checkpoint, and for an install marks the target unbootable. */
 int transaction_begin(Slots *s, Plan *plan, Error *error);
 /* Records the verified update, and switches to it if the plan says so. */
@@ -18,5 +18,7 @@ void transaction_discard(Slots *s, const Plan *plan);
 /* Releases the claim. result is NULL for success. */
 void transaction_end(Slots *s, const Plan *plan, const Error *result);
 
+/* Of the payloads of the installed update, or 0 if that is not known. */
+uint64_t transaction_installed_size(const Slots *s);
 /* Logs when a server shows another TLS certificate than the last time. */
 void transaction_note_certificate(Slots *s, const char *origin, const char *fingerprint);

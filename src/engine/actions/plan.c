@@ -1,4 +1,4 @@
-/* Reads and authenticates the metadata, runs the pre-flight checks, and only then marks the target unbootable. */
+/* Reads and authenticates the metadata, and runs the pre-flight checks. It changes nothing. */
 #include "engine/action.h"
 #include "engine/intake.h"
 #include "engine/preflight.h"
@@ -9,20 +9,6 @@ typedef struct PlanAction {
     Intake intake;
     size_t next;
 } PlanAction;
-
-static int plan_begin(Slots *s, void *userdata, Error *error) {
-    const Action *action = userdata;
-
-    return transaction_begin(s, action->attempt->plan, error);
-}
-
-static void plan_on_begun(void *userdata, const Error *error) {
-    Attempt *a = ((Action *) userdata)->attempt;
-
-    if (!error)
-        attempt_begin(a);
-    action_complete(userdata, error);
-}
 
 static int plan_check(void *userdata, Error *error) {
     Attempt *a = ((Action *) userdata)->attempt;
@@ -38,15 +24,6 @@ static int plan_check(void *userdata, Error *error) {
     return gate_pass(&a->gate, error);
 }
 
-static void plan_on_checked(void *userdata, const Error *error) {
-    Action *action = userdata;
-
-    if (error || action->terminated)
-        action_complete(action, error);
-    else
-        slots_submit(action->attempt->slots, plan_begin, plan_on_begun, action);
-}
-
 /* Before any device is opened, so that a poll that finds nothing new costs nothing. */
 static int plan_ask(Slots *s, void *userdata, Error *error) {
     const Attempt *a = ((Action *) userdata)->attempt;
@@ -60,7 +37,7 @@ static void plan_on_asked(void *userdata, const Error *error) {
     if (error || action->terminated)
         action_complete(action, error);
     else
-        pool_submit(action->attempt->workers, plan_check, plan_on_checked, action);
+        pool_submit(action->attempt->workers, plan_check, action_complete, action);
 }
 
 static void plan_on_payload(void *userdata, const Error *error) {

@@ -131,33 +131,21 @@ static void child_finish(void *userdata) {
     mount_leave(&((PostinstallAction *) userdata)->mount);
 }
 
-static void set_variable(char ***environment, const char *name, const char *value) {
-    _cleanup_free_ char *entry = xasprintf("%s=%s", name, value);
-
-    strv_add(environment, entry);
-}
-
-/* A short list, so that the program meets the same conditions under the daemon and in a sideload. */
 static char **make_environment(const PostinstallAction *p) {
     static const char *const proxy_names[] = {"http_proxy", "https_proxy", "all_proxy",
                                               "HTTP_PROXY", "HTTPS_PROXY", "ALL_PROXY"};
-    static const char *const kept_names[] = {"no_proxy", "NO_PROXY", "LANG", "TZ", "TMPDIR"};
     const Attempt *a = p->action.attempt;
     const char *proxy =
         p->target->payload->headers.proxy ? p->target->payload->headers.proxy : a->config->network.proxy;
-    char **environment = NULL;
+    char **environment = child_environment_new();
 
-    set_variable(&environment, "PATH", "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin");
-    set_variable(&environment, "UPDATE_ENGINE_SLOT", slot_name(a->plan->target_slot));
-    set_variable(&environment, "UPDATE_ENGINE_PARTITION", p->target->config->name);
-    set_variable(&environment, "UPDATE_ENGINE_DEVICE", p->target->config->path[a->plan->target_slot]);
-    set_variable(&environment, "UPDATE_ENGINE_VERSION", strempty(a->plan->version));
+    child_environment_set(&environment, "UPDATE_ENGINE_SLOT", slot_name(a->plan->target_slot));
+    child_environment_set(&environment, "UPDATE_ENGINE_PARTITION", p->target->config->name);
+    child_environment_set(&environment, "UPDATE_ENGINE_DEVICE", p->target->config->path[a->plan->target_slot]);
+    child_environment_set(&environment, "UPDATE_ENGINE_VERSION", strempty(a->plan->version));
     for (size_t i = 0; i < ELEMENTSOF(proxy_names); i++)
         if (proxy || getenv(proxy_names[i]))
-            set_variable(&environment, proxy_names[i], proxy ? proxy : getenv(proxy_names[i]));
-    for (size_t i = 0; i < ELEMENTSOF(kept_names); i++)
-        if (getenv(kept_names[i]))
-            set_variable(&environment, kept_names[i], getenv(kept_names[i]));
+            child_environment_set(&environment, proxy_names[i], proxy ? proxy : getenv(proxy_names[i]));
     return environment;
 }
 

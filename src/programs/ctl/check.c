@@ -10,6 +10,7 @@
 #include "base/device-name.h"
 #include "base/device.h"
 #include "boot/boot.h"
+#include "engine/hook-files.h"
 #include "engine/preflight.h"
 #include "fetch/tls.h"
 #include "programs/ctl/ctl.h"
@@ -198,6 +199,22 @@ static void check_partitions(Checker *c) {
         check_partition(c, &c->config->partitions[i]);
 }
 
+static void check_hooks(Checker *c) {
+    _cleanup_(strv_freep) char **paths = NULL;
+    const char *location = c->config->hooks;
+    Error error;
+
+    if (hook_files_list(location, &paths, &error) < 0)
+        fail_with(c, &error);
+    else if (!streq(location, HOOKS_DEFAULT_PATH) && access(location, F_OK) < 0)
+        fail(c, "No hook is asked, because %s does not exist; mend Hooks=.", location);
+    for (char **path = paths; path && *path; path++)
+        if (hook_file_check(*path, &error) < 0)
+            fail_with(c, &error);
+        else
+            pass(c, "The hook %s can run.", *path);
+}
+
 static void check_network(Checker *c) {
     const char *files[] = {c->config->network.ca_bundle, c->config->network.client_certificate,
                            c->config->network.client_key};
@@ -228,10 +245,15 @@ static void check_all(Checker *c) {
         const char *topic;
         void (*run)(Checker *c);
     } checks[] = {
-        {"state", check_state_directory}, {"trust", check_trust},
-        {"trust", check_build_time},      {"boot", check_boot},
-        {"units", check_units},           {"partitions", check_partitions},
-        {"network", check_network},       {"poll", check_poll},
+        {"state", check_state_directory},
+        {"trust", check_trust},
+        {"trust", check_build_time},
+        {"boot", check_boot},
+        {"units", check_units},
+        {"partitions", check_partitions},
+        {"hooks", check_hooks},
+        {"network", check_network},
+        {"poll", check_poll},
     };
 
     pass(c, "The configuration %s is valid.", c->config->path);

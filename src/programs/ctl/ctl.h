@@ -6,7 +6,7 @@
 
 typedef struct Arguments {
     const char *config_path;
-    bool session, json, no_follow, wait;
+    bool session, json, no_follow, wait, force;
     int64_t offset, size;
     char **headers;
     char *const *words; /* after the verb */

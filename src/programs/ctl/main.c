@@ -39,7 +39,7 @@ static const char help[] = "Usage: update-enginectl [OPTION...] COMMAND\n"
                            "      --size=BYTES        Its size (default: to the end)\n"
                            "      --fallback=URL      The full payload, to mend a delta that does not fit\n"
                            "      --if-newer          Do nothing if this version is here or was rolled back\n"
-                           "      --force             Install even a payload that was rolled back\n"
+                           "      --force             Ask no hook, and ignore a rollback; also for activate\n"
                            "      --no-switch         Install, but leave the switch to 'activate'\n"
                            "      --no-follow         Return once the request is accepted\n\n"
                            "Other options:\n"
@@ -101,8 +101,14 @@ static int start_and_follow(Remote *r, const Arguments *a, const char *member, c
 
 static int verb_activate(Remote *r, const Arguments *a) {
     _cleanup_free_ char *absolute = realpath(first_word(a), NULL);
+    const char *path = absolute ? absolute : first_word(a);
+    Error error;
 
-    return start_and_follow(r, a, "SetShouldSwitchSlotOnReboot", absolute ? absolute : first_word(a));
+    if (!a->force)
+        return start_and_follow(r, a, "SetShouldSwitchSlotOnReboot", path);
+    if (remote_bind(r, &error) < 0 || remote_call(r, "Activate", NULL, &error, "sas", path, 1, "FORCE=1") < 0)
+        return log_failure(&error);
+    return follow_attempt(r, a);
 }
 
 static int verb_postinstall(Remote *r, const Arguments *a) {
@@ -241,7 +247,7 @@ static int parse_options(int argc, char **argv, Arguments *a, Error *error) {
             add_header(a, "IF_NEWER", "1");
             break;
         case OPTION_FORCE:
-            add_header(a, "FORCE", "1");
+            a->force = true;
             break;
         case OPTION_NO_SWITCH:
             add_header(a, "SWITCH_SLOT_ON_REBOOT", "0");
@@ -264,6 +270,8 @@ static int parse_options(int argc, char **argv, Arguments *a, Error *error) {
         default:
             options_exit(option, help);
         }
+    if (a->force && optind < argc && streq(argv[optind], "apply"))
+        add_header(a, "FORCE", "1");
     return 0;
 }
 
@@ -279,6 +287,8 @@ static const Verb *find_verb(int argc, char **argv, Arguments *a) {
             usage_error("too %s arguments for %s", a->n_words < verb->min_words ? "few" : "many", name);
         if (verb->run != verb_apply && (a->headers || a->offset > 0 || a->size > 0))
             usage_error("headers, --offset and --size go only with apply");
+        if (a->force && verb->run != verb_apply && verb->run != verb_activate)
+            usage_error("--force goes only with apply and activate");
         return verb;
     }
     usage_error("unknown command '%s'", name);

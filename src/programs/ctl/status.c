@@ -30,6 +30,10 @@ static void print_json(const RemoteState *s) {
     buffer_printf(&b, "  \"max_bytes_per_second\": %" PRIu64 ",\n  \"retry_seconds\": %" PRIu64 ",\n",
                   s->max_bytes_per_second, s->retry_seconds);
     json_text(&b, "retry_reason", s->retry_reason);
+    json_text(&b, "held_by", s->held_by);
+    json_text(&b, "hold_stage", s->hold_stage);
+    json_text(&b, "hold_answer", s->hold_answer);
+    json_text(&b, "hold_reason", s->hold_reason);
     json_text(&b, "booted_slot", s->booted);
     json_text(&b, "active_slot", s->active);
     json_text(&b, "last_result", s->result);
@@ -75,14 +79,17 @@ static void print_text(const RemoteState *s) {
     print_status_line(s);
     if (*s->retry_reason)
         printf("   Retrying: in %s. %s\n", format_duration(s->retry_seconds).s, s->retry_reason);
+    if (*s->held_by)
+        printf("    Held by: %s, before the %s (%s): %s\n", s->held_by, s->hold_stage, s->hold_answer, s->hold_reason);
     if (s->max_bytes_per_second > 0)
         printf(" Rate limit: %s/s\n", format_size(s->max_bytes_per_second).s);
     printf("Last result: %s\n", s->result);
     if (*s->reason && !streq(s->reason, s->error_message))
         printf("     Reason: %s\n", s->reason);
     if (s->error_code != ERROR_NONE)
-        printf("%11s: %s (%d)\n", remote_code_is_success(s->error_code) ? "Note" : "Last error", s->error_message,
-               s->error_code);
+        printf("%11s: %s (%d)\n",
+               remote_code_is_success(s->error_code) || s->error_code == ERROR_DEFERRED ? "Note" : "Last error",
+               s->error_message, s->error_code);
     if (*s->boot_error)
         printf(" Boot state: %s\n", s->boot_error);
 

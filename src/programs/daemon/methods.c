@@ -106,10 +106,18 @@ static int read_text(Call *call, Error *error) {
 }
 
 static int run_activate(Call *call, Error *error) {
+    bool has_headers = sd_bus_message_has_signature(call->message, "sas") > 0;
+    _cleanup_(strv_freep) char **lines = NULL;
+    _cleanup_(headers_done) Headers headers = {0};
+
     call->plan = plan_new(PLAN_ACTIVATE);
     if (read_text(call, error) < 0 ||
+        (has_headers && check_read(sd_bus_message_read_strv(call->message, &lines), error) < 0) ||
+        headers_parse(lines, &headers, error) < 0 ||
         (*call->text && plan_add_payload(call->plan, call->text, -1, 0, 0, NULL, error) < 0))
         return -1;
+    call->plan->force = headers.force;
+    call->plan->if_newer = headers.if_newer;
     return start(call);
 }
 
@@ -147,6 +155,24 @@ static int run_set_rate(Call *call, Error *error) {
 
 static int run_cancel(Call *call, Error *error) {
     return finish_with(call, attempter_cancel(call->service->attempter, error), error);
+}
+
+static void on_reboot_answered(void *userdata, bool asked, const Error *error) {
+    Call *call = userdata;
+    const Hold *hold = error ? &call->service->attempter->hold : &(Hold){0};
+
+    if (error && error->code != ERROR_DEFERRED && error->code != ERROR_DECLINED) {
+        call_finish(call, error);
+        return;
+    }
+    sd_bus_reply_method_return(call->message, "sss", asked || error ? hook_answer_name(hold->answer) : "", hold->hook,
+                               hold->reason);
+    call_free(call);
+}
+
+static int run_ask_reboot(Call *call, _unused_ Error *error) {
+    attempter_ask_reboot(call->service->attempter, on_reboot_answered, call);
+    return 0;
 }
 
 static int call_handle(Slots *s, void *userdata, Error *error) {
@@ -286,6 +312,8 @@ static const struct {
     {"SetMaxBytesPerSecond", "control", run_set_rate},
     {"ResetStatus", "manage-slots", run_reset},
     {"SetShouldSwitchSlotOnReboot", "manage-slots", run_activate},
+    {"Activate", "manage-slots", run_activate},
+    {"AskBeforeReboot", "manage-slots", run_ask_reboot},
     {"ResetShouldSwitchSlotOnReboot", "manage-slots", run_deactivate},
     {"TriggerPostinstall", "manage-slots", run_postinstall},
     {"CleanupSuccessfulUpdate", "manage-slots", run_cleanup},
@@ -361,6 +389,8 @@ const sd_bus_vtable method_vtable[] = {
     METHOD("CheckPayloadFd", "h", "fd\0", "is", "code\0message\0", on_guarded),
     METHOD("AllocateSpaceForPayload", "sas", "path\0headers\0", "x", "needed\0", on_guarded),
     METHOD("SetShouldSwitchSlotOnReboot", "s", "path\0", "", "", on_guarded),
+    METHOD("Activate", "sas", "path\0headers\0", "", "", on_guarded),
+    METHOD("AskBeforeReboot", "", "", "sss", "answer\0hook\0reason\0", on_guarded),
     METHOD("ResetShouldSwitchSlotOnReboot", "", "", "", "", on_guarded),
     METHOD("TriggerPostinstall", "s", "partition\0", "", "", on_guarded),
     METHOD("CleanupSuccessfulUpdate", "", "", "", "", on_guarded),

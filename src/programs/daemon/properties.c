@@ -38,6 +38,10 @@ static int get_metrics(_unused_ sd_bus *bus, _unused_ const char *path, _unused_
     X("MaxBytesPerSecond", "t", NULL, max_bytes_per_second)                                                            \
     X("RetryReason", "s", get_text, retry_reason)                                                                      \
     X("RetrySeconds", "t", NULL, retry_seconds)                                                                        \
+    X("HeldBy", "s", get_text, hold.hook)                                                                              \
+    X("HoldStage", "s", get_text, hold_stage)                                                                          \
+    X("HoldAnswer", "s", get_text, hold_answer)                                                                        \
+    X("HoldReason", "s", get_text, hold.reason)                                                                        \
     X("LastErrorCode", "i", NULL, error_code)                                                                          \
     X("LastErrorMessage", "s", get_text, error_message)                                                                \
     X("LastHttpStatus", "i", NULL, http_status)                                                                        \
@@ -81,6 +85,14 @@ static void collect_fetching(const FetchControl *c, Published *p) {
     p->seconds_left = -1;
 }
 
+static void collect_hold(const Hold *hold, Published *p) {
+    if (hold->answer == HOOK_GO)
+        return;
+    p->hold = *hold;
+    COPY(p->hold_stage, hook_stage_name(hold->stage));
+    COPY(p->hold_answer, hook_answer_name(hold->answer));
+}
+
 /* p starts as zeros, so that equal values are equal bytes. */
 static void collect(const Service *s, Published *p) {
     const Summary *summary = &s->attempter->slots->summary;
@@ -98,6 +110,7 @@ static void collect(const Service *s, Published *p) {
     p->http_status = s->attempter->http_status;
     if (s->attempter->attempt)
         collect_fetching(&s->attempter->attempt->fetching, p);
+    collect_hold(attempter_hold(s->attempter), p);
     p->metrics = summary->metrics;
     COPY(p->partition, progress.partition);
     COPY(p->error_message, s->attempter->error_message);

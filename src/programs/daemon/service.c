@@ -204,6 +204,7 @@ int service_run(sd_event *event, sd_bus *bus, const Config *config, uint64_t idl
     timer_init(&s->idle, event, service_on_idle, s);
     s->queries = pool_new(event, 1);
     s->attempter = attempter_new(event, config, &(AttempterObserver){service_on_changed, service_on_completed, s});
+    attempter_enable_hooks(s->attempter);
 
     /* The name is taken only once the properties are true and everything else is in place. */
     while (!attempter_is_idle(s->attempter))

@@ -12,6 +12,8 @@ typedef struct Published {
     int64_t seconds_left;
     char partition[80], booted[2], active[2], result[16];
     char error_message[SENTENCE_SIZE], reason[SENTENCE_SIZE], boot_error[SENTENCE_SIZE], retry_reason[SENTENCE_SIZE];
+    char hold_stage[16], hold_answer[16];
+    Hold hold;
     Label version, update_version, previous_version;
     struct {
         char state[8];

@@ -119,6 +119,7 @@ static void on_completed(Notifier *n, bool was_shown) {
 
     /* A poll that cannot reach its server, or asks for a delta that is not there, is not for the user to mend. */
     if (!remote_code_is_success(code) && code != ERROR_CANCELLED && code != ERROR_BUSY && code != ERROR_ROLLED_BACK &&
+        code != ERROR_DEFERRED && !(code == ERROR_DECLINED && *n->remote.state.held_by) &&
         (was_shown || code != ERROR_TRANSFER))
         show_failure(n, "The system update failed", n->remote.state.error_message);
     else if (was_shown)

@@ -11,7 +11,7 @@ typedef struct Display {
     Remote *remote;
     ProgressBar bar;
     int status;
-    bool retrying;
+    bool retrying, pending;
     /* The rate is measured from the older of two marks, which move up every few seconds. */
     struct {
         uint64_t usec, bytes;
@@ -76,6 +76,9 @@ static void show_bar(void *userdata) {
     if (*s->retry_reason && !d->retrying)
         log_warning("Retrying in %s. %s", format_duration(s->retry_seconds).s, s->retry_reason);
     d->retrying = *s->retry_reason;
+    if (streq(s->hold_answer, "pending") && !d->pending)
+        log_info("Waiting for the hook %s: %s.", s->held_by, s->hold_reason);
+    d->pending = streq(s->hold_answer, "pending");
     if (!status_is_busy(s->status) || (s->status == STATUS_UPDATE_AVAILABLE && !s->suspended))
         return;
 

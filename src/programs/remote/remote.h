@@ -19,6 +19,7 @@ typedef struct RemoteState {
     uint64_t bytes_done, bytes_total, max_bytes_per_second, retry_seconds;
     int64_t seconds_left;
     char *partition, *retry_reason, *error_message, *booted, *active, *result, *reason, *boot_error;
+    char *held_by, *hold_stage, *hold_answer, *hold_reason;
     char *version, *update_version, *previous_version;
     char *slot_states[N_SLOTS], *slot_versions[N_SLOTS];
     RemoteMetric *metrics;

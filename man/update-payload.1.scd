@@ -59,6 +59,11 @@ partition table, an archive, a virtual disk and other compressed formats draw a 
 *--image-version* _STRING_, *--version*=_STRING_
 	The version that it installs.
 
+*--min-version* _VERSION_
+	The oldest system that may install it, in the order of *systemd-analyze compare-versions*. An older system, or one
+	without a version, refuses it with error 6 before any write, also with *FORCE=1*. An engine of version 1.0 always
+	refuses it, with error 45. It must be older than *--image-version*, and does not go with *--android*.
+
 *--timestamp* _SECONDS_
 	The build time, since 1970. A device refuses a payload that is older than its running system. The default is
 	*$SOURCE_DATE_EPOCH*, or else 0.
@@ -126,7 +131,8 @@ with the fields that this program does not know.
 
 # VERIFY
 
-Checks that the manifest is consistent and can be applied, that the size is right, and every operation's data.
+Checks that the manifest is consistent and can be applied, that the size is right, and every operation's data. It names
+a minimum version; *update-enginectl verify* tells whether a device meets it.
 
 *--key* _FILE_|_FOLDER_
 	One of these public keys or certificates must have made both signatures. May be repeated. *Without it,
@@ -164,7 +170,7 @@ payload. It verifies nothing.
 
 *--json* prints one object with *kind* (full or delta), *partial*, *minor_version*, *block_size*, *offset* (in a
 zip), *size*, *metadata_size*, *signatures*, *timestamp*, *compatibles* (a list), *compatible* (the last of them),
-*version* and *partitions*. A partition has
+*version*, *min_version* and *partitions*. A partition has
 *name*, *version*, *old* and *new* (each *size* and *sha256*), *postinstall*, *postinstall_optional*, *filesystem*,
 *verity*, *data_size* and *operations*, which maps each type to its *count*, *data_size* and *target_size*.
 What is absent is null.

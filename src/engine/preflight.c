@@ -6,6 +6,7 @@
 
 #include "base/device-name.h"
 #include "base/log.h"
+#include "base/version.h"
 #include "payload/apply.h"
 
 #define SOURCE_SAMPLE (32 * MIB)
@@ -65,6 +66,21 @@ static int check_downgrade(const Config *config, const Manifest *m, Error *error
     return 0;
 }
 
+/* Not error 51, which a poll takes for "nothing new": this device is stuck until somebody offers it the step. */
+static int check_min_version(const Config *config, const Manifest *m, Error *error) {
+    if (!m->min_version)
+        return 0;
+    if (isempty(config->version))
+        return error_advise(error, ERROR_INCOMPATIBLE, "set IMAGE_VERSION in os-release, or Version=",
+                            "the payload needs version %.200s or later, and this system has no version",
+                            m->min_version);
+    if (version_compare(config->version, m->min_version) < 0)
+        return error_advise(error, ERROR_INCOMPATIBLE, "install that version first, and boot it",
+                            "the payload needs version %.200s or later, and this system is version %.200s",
+                            m->min_version, config->version);
+    return 0;
+}
+
 /* Whether someone took Compatible=a b for a list. */
 static bool is_word_of(const char *word, const char *text) {
     _cleanup_free_ char *copy = xstrdup(text);
@@ -106,9 +122,9 @@ int preflight_payload(const Config *config, Plan *plan, Payload *p, Error *error
     /* The other kinds may be given the metadata alone. */
     if (plan->kind == PLAN_INSTALL && probe_check_size(&p->probe, p->manifest, error) < 0)
         return -1;
-    if (check_compatible(config, p->manifest, error) < 0)
+    if (check_compatible(config, p->manifest, error) < 0 || check_downgrade(config, p->manifest, error) < 0)
         return -1;
-    return check_downgrade(config, p->manifest, error);
+    return check_min_version(config, p->manifest, error);
 }
 
 static int add_targets(const Config *config, Plan *plan, Payload *p, Error *error) {

@@ -107,6 +107,10 @@ static int describe(const Creation *c, Error *error) {
     if (strv_length(m->compatibles) > 1)
         log_info("Engines of version 1.0 see only the last compatible string, '%s'.", strv_last(m->compatibles));
     set_string(&m->version, c->spec->version);
+    set_string(&m->min_version, c->spec->min_version);
+    if (m->min_version)
+        log_info(
+            "Engines of version 1.0 refuse a payload with a minimum version (error 45), whatever system they run on.");
     for (size_t i = 0; i < m->n_partitions; i++)
         if (describe_partition(c, i, error) < 0)
             return -1;

@@ -27,7 +27,7 @@ typedef struct CreateSpec {
     PartitionSpec *partitions;
     size_t n_partitions;
     char **compatibles;
-    const char *version;
+    const char *version, *min_version;
     int64_t timestamp;
     bool partial, android, zip;
     VerityOptions verity;

@@ -145,13 +145,14 @@ int manifest_decode(const void *data, size_t size, Manifest **ret, Error *error)
     _cleanup_(manifest_freep) Manifest *m = NEW(Manifest, 1);
     size_t operations_left = OPERATIONS_MAX;
 
-    if (!w || decode_compatibles(w, m, error) < 0 || decode_string(w->version, &m->version, error) < 0)
+    if (!w || decode_compatibles(w, m, error) < 0 || decode_string(w->version, &m->version, error) < 0 ||
+        decode_string(w->min_version, &m->min_version, error) < 0)
         return -1;
     if (w->n_partitions > PARTITIONS_MAX)
         return error_set(error, ERROR_MANIFEST, "the manifest has more than the limit of %d partitions",
                          PARTITIONS_MAX);
     m->block_size = w->block_size;
-    m->minor = w->minor;
+    m->minor = w->minor - (m->min_version && w->minor >= MINOR_VERSION_GUARD ? MINOR_VERSION_GUARD : 0);
     m->partial = w->partial;
     m->timestamp = w->timestamp;
     m->has_signature = w->has_signature_offset && w->signature_size > 0;
@@ -266,7 +267,7 @@ void manifest_encode(const Manifest *m, Buffer *out) {
 
     w.has_block_size = w.has_minor = w.has_timestamp = true;
     w.block_size = m->block_size;
-    w.minor = m->minor;
+    w.minor = manifest_encoded_minor(m);
     w.timestamp = m->timestamp;
     w.has_partial = w.partial = m->partial;
     if (m->compatibles) {
@@ -275,6 +276,7 @@ void manifest_encode(const Manifest *m, Buffer *out) {
         w.compatible = m->compatibles[w.n_also_compatible];
     }
     w.version = m->version;
+    w.min_version = m->min_version;
     w.has_signature_offset = w.has_signature_size = m->has_signature;
     w.signature_offset = m->signature_offset;
     w.signature_size = m->signature_size;

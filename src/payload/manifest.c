@@ -33,6 +33,10 @@ bool operation_has_data(const Operation *op) {
     return op->type < N_OPERATION_TYPES && types[op->type].data;
 }
 
+uint32_t manifest_encoded_minor(const Manifest *m) {
+    return m->minor + (m->min_version ? MINOR_VERSION_GUARD : 0);
+}
+
 bool manifest_is_delta(const Manifest *m) {
     for (size_t i = 0; i < m->n_partitions; i++)
         if (m->partitions[i].old_image.present)
@@ -85,5 +89,6 @@ void manifest_free(Manifest *m) {
     free(m->partitions);
     strv_free(m->compatibles);
     free(m->version);
+    free(m->min_version);
     free(m);
 }

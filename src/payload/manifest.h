@@ -10,6 +10,8 @@
 #define MINOR_VERSION_FULL 0
 #define MINOR_VERSION_DELTA_MIN 2
 #define MINOR_VERSION_DELTA_MAX 9
+/* Added for a payload with a minimum version: engines that would skip the field refuse this number. */
+#define MINOR_VERSION_GUARD 10000
 
 typedef enum OperationType {
     OP_REPLACE = 0,
@@ -70,6 +72,7 @@ typedef struct Manifest {
     int64_t timestamp;
     char **compatibles; /* version 1.0 sees only the last */
     char *version;
+    char *min_version; /* of the systems that may install it */
     bool has_signature;
     uint64_t signature_offset, signature_size;
     Partition *partitions;
@@ -91,6 +94,8 @@ void operation_done(Operation *op);
  * on this: no extent overflows or leaves its partition, no block is written twice, and the data is in order. */
 int manifest_check(const Manifest *m, Error *error);
 
+/* The minor version as it is encoded, which is higher where older engines must refuse the payload. */
+uint32_t manifest_encoded_minor(const Manifest *m);
 bool manifest_is_delta(const Manifest *m);
 const Partition *manifest_find_partition(const Manifest *m, const char *name);
 /* Where the last operation's data ends. */

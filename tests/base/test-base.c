@@ -5,6 +5,7 @@
 #include "base/pool.h"
 #include "base/sha256.h"
 #include "base/textfile.h"
+#include "base/version.h"
 #include "support/test.h"
 
 static void test_a_hash_goes_on_after_export_at_any_length(_unused_ void **state) {
@@ -111,8 +112,46 @@ static void test_a_lane_keeps_its_order_and_can_be_freed_by_its_last_job(_unused
     assert_int_equal(order.completed, 1000);
 }
 
+static void test_version_order(_unused_ void **state) {
+    static const char *const rising[] = {"~",
+                                         "",
+                                         "A",
+                                         "a",
+                                         "ab",
+                                         "v3",
+                                         "0",
+                                         "1",
+                                         "2~~",
+                                         "2~rc1",
+                                         "2~rc2",
+                                         "2~rc10",
+                                         "2",
+                                         "2-1",
+                                         "2-1.1",
+                                         "2^post",
+                                         "2.a",
+                                         "2.0",
+                                         "2.0.0",
+                                         "2.0.0-rc1",
+                                         "2.9",
+                                         "2.10",
+                                         "2a",
+                                         "2_1",
+                                         "10",
+                                         "18446744073709551616",
+                                         "18446744073709551617"};
+
+    for (size_t i = 0; i < ELEMENTSOF(rising); i++)
+        for (size_t j = 0; j < ELEMENTSOF(rising); j++) {
+            int order = version_compare(rising[i], rising[j]);
+            assert_true((order < 0) == (i < j) && (order > 0) == (i > j));
+        }
+    assert_true(version_compare("2024.01", "2024.1") == 0 && version_compare("1+", "_1") == 0);
+}
+
 int main(void) {
     const struct CMUnitTest tests[] = {
+        cmocka_unit_test(test_version_order),
         cmocka_unit_test(test_a_hash_goes_on_after_export_at_any_length),
         cmocka_unit_test(test_the_exported_form_is_fixed),
         cmocka_unit_test(test_any_bytes_become_a_string_that_the_bus_takes),

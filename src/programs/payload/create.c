@@ -5,6 +5,7 @@
 
 #include "base/config.h"
 #include "base/log.h"
+#include "base/version.h"
 #include "payload/bounds.h"
 #include "programs/payload/commands.h"
 
@@ -23,6 +24,7 @@ static const char help[] =
     "  -o, --output FILE            where to write\n"
     "  --compatible STRING          a kind of device that it is for; may be repeated\n"
     "  --image-version STRING       the version that it installs; also --version=STRING\n"
+    "  --min-version VERSION        the oldest system that may install it\n"
     "  --timestamp SECONDS          its build time (default: $SOURCE_DATE_EPOCH, else 0)\n"
     "  --partial                    devices copy the partitions that it leaves out\n"
     "  --postinstall NAME[=PATH]    run this program of the new partition (default: postinst)\n"
@@ -44,6 +46,7 @@ enum {
     OPTION_KEY,
     OPTION_COMPATIBLE,
     OPTION_IMAGE_VERSION,
+    OPTION_MIN_VERSION,
     OPTION_TIMESTAMP,
     OPTION_PARTIAL,
     OPTION_POSTINSTALL,
@@ -66,6 +69,7 @@ static const struct option options[] = {
     {"compatible", required_argument, NULL, OPTION_COMPATIBLE},
     {"image-version", required_argument, NULL, OPTION_IMAGE_VERSION},
     {"version", optional_argument, NULL, OPTION_VERSION},
+    {"min-version", required_argument, NULL, OPTION_MIN_VERSION},
     {"timestamp", required_argument, NULL, OPTION_TIMESTAMP},
     {"partial", no_argument, NULL, OPTION_PARTIAL},
     {"postinstall", required_argument, NULL, OPTION_POSTINSTALL},
@@ -229,6 +233,9 @@ static void parse_option(Arguments *a, int option, const char *next) {
             option_warn_replaced("image-version");
         a->spec.version = manifest_string("--image-version", optarg ? optarg : next);
         break;
+    case OPTION_MIN_VERSION:
+        a->spec.min_version = manifest_string("--min-version", optarg);
+        break;
     case OPTION_TIMESTAMP:
         a->spec.timestamp = (int64_t) option_number("--timestamp", optarg);
         a->has_timestamp = true;
@@ -247,6 +254,18 @@ static void parse_option(Arguments *a, int option, const char *next) {
             !parse_verity_option(&a->spec.verity, option))
             options_exit(option, help);
     }
+}
+
+static void check_min_version(const CreateSpec *spec) {
+    if (!spec->min_version)
+        return;
+    if (!version_is_valid(spec->min_version))
+        usage_error("--min-version takes one version of letters, digits and . - ~ ^ _ +, not '%s'", spec->min_version);
+    if (spec->android)
+        usage_error("--min-version does not go with --android, because Android would refuse the payload");
+    if (spec->version && version_compare(spec->min_version, spec->version) >= 0)
+        usage_error("--min-version %s is not older than the payload's own version %s, so no device could update to it",
+                    spec->min_version, spec->version);
 }
 
 static void parse_arguments(Arguments *a, int argc, char **argv) {
@@ -269,6 +288,7 @@ static void parse_arguments(Arguments *a, int argc, char **argv) {
     }
     if (!verity && (v->algorithm || v->has_salt || v->fec_roots > 0))
         usage_error("--verity-hash, --verity-salt and --verity-fec need --verity NAME");
+    check_min_version(&a->spec);
     if (!a->has_timestamp && !isempty(epoch))
         a->spec.timestamp = (int64_t) option_number("$SOURCE_DATE_EPOCH", epoch);
 }

@@ -102,8 +102,8 @@ static void print_text(const PayloadFile *f) {
     const Manifest *m = f->manifest;
     uint64_t total = payload_size(metadata, m);
 
-    print_field("Payload:", "%s%s, minor version %" PRIu32 "%s", kind_of(m), m->partial ? ", partial" : "", m->minor,
-                f->probe.in_zip ? ", in an OTA zip" : "");
+    print_field("Payload:", "%s%s, minor version %" PRIu32 "%s", kind_of(m), m->partial ? ", partial" : "",
+                manifest_encoded_minor(m), f->probe.in_zip ? ", in an OTA zip" : "");
     print_field("Size:", "%s (%" PRIu64 " bytes)", format_size(total).s, total);
     print_field("Metadata:", "%s", format_size(metadata->raw.size).s);
     print_field("Signatures:", "%zu", count_signatures(metadata));
@@ -111,6 +111,8 @@ static void print_text(const PayloadFile *f) {
         print_field("Compatible:", "%s", *name);
     if (m->version)
         print_field("Version:", "%s", m->version);
+    if (m->min_version)
+        print_field("Min version:", "%s", m->min_version);
     print_field("Timestamp:", "%" PRId64, m->timestamp);
     for (size_t i = 0; i < m->n_partitions; i++)
         print_partition(m, &m->partitions[i], total);
@@ -177,13 +179,14 @@ static void print_json(const PayloadFile *f) {
                   "{\"kind\":\"%s\",\"partial\":%s,\"minor_version\":%" PRIu32 ",\"block_size\":%" PRIu32
                   ",\"offset\":%" PRIu64 ",\"size\":%" PRIu64 ",\"metadata_size\":%zu,\"signatures\":%zu"
                   ",\"timestamp\":%" PRId64,
-                  kind_of(m), m->partial ? "true" : "false", m->minor, m->block_size, f->probe.offset,
+                  kind_of(m), m->partial ? "true" : "false", manifest_encoded_minor(m), m->block_size, f->probe.offset,
                   payload_size(metadata, m), metadata->signed_size, count_signatures(metadata), m->timestamp);
     json_string(&b, ",\"compatible\":", strv_last(m->compatibles));
     buffer_printf(&b, ",\"compatibles\":[");
     for (size_t i = 0; m->compatibles && m->compatibles[i]; i++)
         json_string(&b, i > 0 ? "," : "", m->compatibles[i]);
     json_string(&b, "],\"version\":", m->version);
+    json_string(&b, ",\"min_version\":", m->min_version);
     buffer_printf(&b, ",\"partitions\":[");
     for (size_t i = 0; i < m->n_partitions; i++) {
         buffer_printf(&b, "%s", i > 0 ? "," : "");

@@ -52,6 +52,8 @@ static int verify(const Arguments *a, Error *error) {
     else
         printf("The payload is intact. %s\n",
                metadata_is_signed(m) ? "Its signatures were not checked: pass --key." : "It is not signed.");
+    if (f->manifest->min_version)
+        printf("It installs only on version %s or later.\n", text_make_printable(f->manifest->min_version));
     return 0;
 }
 

@@ -59,9 +59,50 @@ static int find_inhibitor(sd_bus *bus, Obstacle *o, Error *error) {
     return r < 0 ? error_errno(error, ERROR_GENERIC, r, "cannot read logind's inhibitors") : 0;
 }
 
-int reboot_find_obstacle(const Config *config, sd_bus *bus, Obstacle *ret, Error *error) {
+/* Returns 1 if there were hooks, and all agree. */
+static int ask_hooks(sd_bus *bus, Obstacle *o, Error *error) {
+    _cleanup_(sd_bus_error_free) sd_bus_error failure = SD_BUS_ERROR_NULL;
+    _cleanup_(sd_bus_message_unrefp) sd_bus_message *call = NULL;
+    _cleanup_(sd_bus_message_unrefp) sd_bus_message *reply = NULL;
+    const char *answer, *hook, *reason;
+    int r;
+
+    /* Without a limit, because the daemon has one for each hook. */
+    if ((r = sd_bus_message_new_method_call(bus, &call, BUS_NAME, BUS_PATH, BUS_INTERFACE, "AskBeforeReboot")) >= 0 &&
+        (r = sd_bus_call(bus, call, UINT64_MAX, &failure, &reply)) >= 0)
+        r = sd_bus_message_read(reply, "sss", &answer, &hook, &reason);
+    /* A daemon of version 1.0 has no hooks. */
+    if (sd_bus_error_has_name(&failure, SD_BUS_ERROR_UNKNOWN_METHOD))
+        return 0;
+    if (sd_bus_error_has_name(&failure, BUS_ERROR("NothingToDo")))
+        return error_set(error, ERROR_NO_UPDATE, "the reboot is no longer due");
+    if (sd_bus_error_has_name(&failure, BUS_ERROR("Busy"))) {
+        snprintf(o->what, sizeof(o->what), "the daemon, which is busy");
+        return 0;
+    }
+    if (r < 0)
+        return error_advise(error, ERROR_GENERIC, "reboot by other means", "the hooks cannot be asked (%s)",
+                            failure.message ? failure.message : strerror(-r));
+    if (streq(answer, "no"))
+        return error_advise(error, ERROR_DECLINED, "the next round asks again", "the hook %s refuses the reboot: %s",
+                            hook, reason);
+    if (*hook)
+        snprintf(o->what, sizeof(o->what), "the hook %.100s: %.400s", hook, reason);
+    return streq(answer, "go");
+}
+
+static int find_system_obstacle(const Config *config, sd_bus *bus, Obstacle *ret, Error *error) {
     *ret = (Obstacle){0};
     if (config->poll.reboot == REBOOT_WINDOW)
         find_time_obstacle(config, ret);
     return *ret->what ? 0 : find_inhibitor(bus, ret, error);
+}
+
+int reboot_find_obstacle(const Config *config, sd_bus *bus, Obstacle *ret, Error *error) {
+    if (find_system_obstacle(config, bus, ret, error) < 0)
+        return -1;
+
+    int r = *ret->what ? 0 : ask_hooks(bus, ret, error);
+    /* While they ran, the window may have closed or a lock been taken. */
+    return r > 0 ? find_system_obstacle(config, bus, ret, error) : r;
 }

@@ -12,5 +12,6 @@ typedef struct Obstacle {
     uint64_t seconds_left; /* or 0 if there is no telling */
 } Obstacle;
 
-/* logind is asked on the bus. */
+/* logind and the daemon's hooks are asked on the bus. Two failures mean that waiting is of no use: ERROR_DECLINED if a
+ * hook says no, and ERROR_NO_UPDATE if the reboot is no longer due. */
 int reboot_find_obstacle(const Config *config, sd_bus *bus, Obstacle *ret, Error *error);

@@ -6,6 +6,7 @@ import pytest
 from jeepney import HeaderFields, new_method_return
 from support.bus import Client
 from support.common import KIB, TIMEOUT, needs_root, program, run, seeing
+from support.hooks import LATER, NO, Hooks
 from support.payloads import Payload, delta, flipped, full, noise
 
 OLD, NEW = noise(256 * KIB, 2), noise(256 * KIB, 3)
@@ -241,6 +242,33 @@ def test_a_reboot_waits_for_an_inhibitor_even_of_root(polling, installed, policy
         logind.tell_locks()
         logind.answer("Reboot")
     assert poll.wait(TIMEOUT) == 0 and not logind.was_called()
+
+
+def test_a_reboot_waits_for_a_hook_and_then_looks_at_the_locks_again(polling, installed):
+    hooks = Hooks(polling)
+    hooks.add(reboot=f"echo printing; exit {LATER}")
+    poll, logind = installed("2030-01-01 00:10:00", Reboot="now")
+    logind.tell_locks()
+    assert "the hook app: printing" in next_wait(poll) and hooks.hold() == ("app", "reboot", "later", "printing")
+    hooks.add()
+    logind.tell_locks()
+    logind.tell_locks(("shutdown", "block"))
+    assert "backup" in next_wait(poll) and polling.client["HeldBy"] == ""
+    for _ in range(4):
+        logind.tell_locks()
+    logind.answer("Reboot")
+    assert poll.wait(TIMEOUT) == 0
+
+
+@pytest.mark.parametrize("withdrawn", [False, True])
+def test_no_reboot_after_a_no_or_if_the_update_goes_while_a_hook_runs(polling, installed, withdrawn):
+    polling.connect()
+    reset = f"DBUS_SYSTEM_BUS_ADDRESS={polling.bus.address} {program('update-enginectl')} reset"
+    Hooks(polling).add(reboot=reset if withdrawn else f"echo not on Fridays; exit {NO}")
+    poll, logind = installed("2030-01-01 00:10:00", Reboot="now")
+    logind.tell_locks()
+    assert poll.wait(TIMEOUT) == (0 if withdrawn else 1) and not logind.was_called()
+    assert withdrawn or "The hook app refuses the reboot: not on Fridays" in poll.stderr.read()
 
 
 def bucket_with(device, server, machine_id):

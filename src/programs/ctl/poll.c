@@ -74,6 +74,8 @@ static int reboot_by_policy(Remote *r, const Arguments *a, const Config *config,
             log_info("Rebooting into slot %s.", r->state.active);
             return remote_reboot(r, false, error);
         }
+        if (waited < 0 && error->code == ERROR_NO_UPDATE)
+            return 0;
         if (waited < 0 || remote_load(r, error) < 0)
             return -1;
     }

@@ -152,6 +152,34 @@ B=/dev/disk/by-partlabel/root_b
 *RebootWindow=*02:00-04:00
 	In local time. It may span midnight. It stays closed while the clock is before 2025 or *BuildTime=*.
 
+# [Hawkbit]
+
+A device has one server: *URL=* here, in *[Omaha]* or in *[Poll]*. The reboot policy of *[Poll]* holds for all three.
+
+*URL=*
+	The server, without the tenant.
+
+*Tenant=*DEFAULT
+
+*Id=*
+	The controller ID. The default is 32 hex digits that outlive reboots and updates.
+
+*TargetTokenFile=*, *GatewayTokenFile=*
+	A file that holds the token. Without either, the client certificate of *[Network]* has to do.
+
+# [Omaha]
+
+*URL=*
+	For Nebraska it ends in /v1/update/.
+
+*AppId=*
+	The application's ID or product ID.
+
+*Track=*stable
+
+*Id=*
+	The machine ID that the server sees, at most 50 characters. The default is as for *[Hawkbit]*.
+
 # [Recovery]
 
 *Root=*, *Properties=*, *Functions=*

@@ -70,7 +70,16 @@ typedef struct Config {
         char *url, *full_url, *headers;
         RebootPolicy reboot;
         TimeWindow window;
+        uint64_t interval; /* 0 leaves it to the protocol */
     } poll;
+
+    struct {
+        char *url, *tenant, *id, *target_token_file, *gateway_token_file;
+    } hawkbit;
+
+    struct {
+        char *url, *app_id, *track, *id;
+    } omaha;
 
     struct {
         char *root, *properties, *functions;

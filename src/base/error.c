@@ -110,3 +110,9 @@ char *error_sentence(const Error *e) {
 const char *error_code_name(int code) {
     return code >= 0 && (size_t) code < ELEMENTSOF(codes) && codes[code].name ? codes[code].name : "kUnknown";
 }
+
+int error_from_sentence(Error *e, ErrorCode code, const char *sentence) {
+    size_t length = strlen(sentence);
+
+    return error_advise(e, code, "", "%.*s", (int) (length - (length > 0 && sentence[length - 1] == '.')), sentence);
+}

@@ -83,5 +83,7 @@ static inline int error_failure(void) {
 
 /* "Cause; what to do." as printable UTF-8. The caller frees it. */
 char *error_sentence(const Error *e);
+/* The reverse, for a sentence that came from the daemon with its advice. Returns -1. */
+int error_from_sentence(Error *e, ErrorCode code, const char *sentence);
 /* Android's name for the number, such as "kDownloadTransferError". */
 const char *error_code_name(int code);

@@ -42,3 +42,12 @@ int identity_get(const Config *config, sd_id128_t *ret, Error *error) {
     *ret = id;
     return 0;
 }
+
+int identity_name(const Config *config, const char *configured, char **ret, Error *error) {
+    sd_id128_t id = {0};
+
+    if (!configured && identity_get(config, &id, error) < 0)
+        return -1;
+    *ret = configured ? xstrdup(configured) : xasprintf(SD_ID128_FORMAT_STR, SD_ID128_FORMAT_VAL(id));
+    return 0;
+}

@@ -1,3 +1,7 @@
+fleet_sources = files(
+  'identity.c', 'install.c', 'reboot.c', 'request.c', 'round.c', 'server.c', 'static.c', 'template.c')
+fleet_libraries = [engine, optional['json_c'], optional['expat']]
+
 fleet = declare_dependency(
-  dependencies: fetch,
-  link_with: static_library('fleet', 'identity.c', 'poll.c', 'reboot.c', 'template.c', dependencies: fetch))
+  dependencies: fleet_libraries,
+  link_with: static_library('fleet', fleet_sources, dependencies: fleet_libraries))

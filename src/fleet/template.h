@@ -6,3 +6,5 @@
 
 /* Replaces {compatible}, {version} and {bucket}. The caller frees *ret. */
 int template_expand(const Config *config, const char *template, char **ret, Error *error);
+/* The same without writing anything, and so with any bucket. */
+int template_preview(const Config *config, const char *template, char **ret, Error *error);

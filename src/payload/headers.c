@@ -4,8 +4,10 @@
 #include <inttypes.h>
 #include <strings.h>
 
+#include "base/fileio.h"
 #include "base/log.h"
 #include "base/textfile.h"
+#include "payload/bounds.h"
 
 #define HEADERS_MAX 256
 #define HEADER_SIZE_MAX (16 * KIB)
@@ -174,6 +176,14 @@ int headers_split(const void *text, size_t size, char ***lines, Error *error) {
     for (char *rest = decoded; !isempty(rest) && strv_length(*lines) <= HEADERS_MAX;)
         strv_add(lines, strsep(&rest, "\n"));
     return 0;
+}
+
+int headers_read_file(const char *path, char ***lines, Error *error) {
+    _cleanup_(buffer_done) Buffer text = {0};
+
+    if (read_file(path, PROPERTIES_SIZE_MAX, &text, error) < 0)
+        return -1;
+    return headers_split(text.data, text.size, lines, error) < 0 ? error_prefix(error, "%s", path) : 0;
 }
 
 int properties_merge_text(Properties *p, const void *text, size_t size, Error *error) {

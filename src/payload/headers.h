@@ -28,6 +28,7 @@ void headers_done(Headers *h);
 
 /* Adds the lines of a text, in any encoding that text_decode() takes. */
 int headers_split(const void *text, size_t size, char ***lines, Error *error);
+int headers_read_file(const char *path, char ***lines, Error *error);
 
 /* Fills in what *p lacks from the text of a payload_properties.txt. Any other header in it is ignored. */
 int properties_merge_text(Properties *p, const void *text, size_t size, Error *error);

@@ -17,7 +17,7 @@ remote = declare_dependency(dependencies: base,
   link_with: static_library('remote', 'remote/follow.c', 'remote/remote.c', dependencies: base))
 
 executable('update-enginectl',
-  'ctl/apply.c', 'ctl/check.c', 'ctl/main.c', 'ctl/poll.c', 'ctl/status.c',
+  'ctl/apply.c', 'ctl/check.c', 'ctl/engine.c', 'ctl/main.c', 'ctl/poll.c', 'ctl/status.c',
   dependencies: [remote, fleet, engine], install: true)
 
 executable('update_engine_client', 'client/main.c', dependencies: [remote, payload], install: true)

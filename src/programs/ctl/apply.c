@@ -7,20 +7,11 @@
 #include "base/fileio.h"
 #include "base/log.h"
 #include "fetch/url.h"
-#include "payload/bounds.h"
 #include "payload/headers.h"
 #include "programs/ctl/ctl.h"
 
 /* What dbus-daemon lets one message carry. It drops a sender that tries more. */
 #define DESCRIPTORS_MAX 16
-
-int add_headers_file(char ***headers, const char *path, Error *error) {
-    _cleanup_(buffer_done) Buffer text = {0};
-
-    if (read_file(path, PROPERTIES_SIZE_MAX, &text, error) < 0)
-        return -1;
-    return headers_split(text.data, text.size, headers, error) < 0 ? error_prefix(error, "%s", path) : 0;
-}
 
 /* A file goes as a descriptor, because the daemon may not see the caller's folders. */
 static int append_source(sd_bus_message *m, const char *source, bool as_fd, Error *error) {

@@ -2,6 +2,7 @@
 
 /* What the verbs of update-enginectl share. */
 
+#include "fleet/engine.h"
 #include "programs/remote/remote.h"
 
 typedef struct Arguments {
@@ -25,5 +26,11 @@ int request_apply(Remote *r, const Arguments *a, Error *error);
 int report_outcome(const Remote *r, int code);
 /* Follows the attempt that was just accepted, unless --no-follow was given, and reports. */
 int follow_attempt(Remote *r, const Arguments *a);
-/* Adds the lines of a file of headers. */
-int add_headers_file(char ***headers, const char *path, Error *error);
+
+/* The daemon as a round sees it. The remote must be bound while it is used. */
+typedef struct RemoteEngine {
+    Engine engine;
+    Remote *remote;
+} RemoteEngine;
+
+RemoteEngine remote_engine(Remote *r);

@@ -7,6 +7,7 @@
 #include "base/log.h"
 #include "base/options.h"
 #include "fetch/url.h"
+#include "payload/headers.h"
 #include "programs/ctl/ctl.h"
 
 #define EXIT_NOT_ON_TRIAL 3
@@ -229,7 +230,7 @@ static int parse_options(int argc, char **argv, Arguments *a, Error *error) {
             strv_add(&a->headers, optarg);
             break;
         case OPTION_PROPERTIES:
-            if (add_headers_file(&a->headers, optarg, error) < 0)
+            if (headers_read_file(optarg, &a->headers, error) < 0)
                 return -1;
             break;
         case OPTION_OFFSET:

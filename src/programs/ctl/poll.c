@@ -3,44 +3,11 @@
 #include <unistd.h>
 
 #include "base/log.h"
-#include "fleet/poll.h"
 #include "fleet/reboot.h"
+#include "fleet/round.h"
 #include "programs/ctl/ctl.h"
 
 #define PAUSE_SECONDS_MAX 30u
-
-typedef struct Installer {
-    Remote *remote;
-    const Config *config;
-    PollAttempt *attempt;
-} Installer;
-
-static void installer_on_changed(void *userdata) {
-    const Installer *i = userdata;
-
-    if (i->remote->state.status == STATUS_DOWNLOADING)
-        i->attempt->on_download(i->attempt);
-}
-
-static int install(void *userdata, PollAttempt *attempt, Error *error) {
-    Installer *i = userdata;
-    Remote *r = i->remote;
-    _cleanup_(strv_freep) char **headers = NULL;
-    char *url = (char *) attempt->url;
-
-    i->attempt = attempt;
-    if (i->config->poll.headers && add_headers_file(&headers, i->config->poll.headers, error) < 0)
-        return -1;
-    for (char **header = attempt->headers; *header; header++)
-        strv_add(&headers, *header);
-    if (request_apply(r, &(Arguments){.words = &url, .n_words = 1, .headers = headers}, error) < 0 ||
-        remote_follow(r, installer_on_changed, i, error) < 0)
-        return -1;
-    attempt->code = (ErrorCode) r->code;
-    attempt->http_status = r->state.http_status;
-    attempt->message = r->state.error_message;
-    return 0;
-}
 
 /* Returns 1 if it had to wait. It is then on a new connection, and the state is not loaded. */
 static int wait_for_reboot_policy(Remote *r, const Arguments *a, const Config *config, Error *error) {
@@ -84,11 +51,12 @@ static int reboot_by_policy(Remote *r, const Arguments *a, const Config *config,
 
 int verb_poll(Remote *r, const Arguments *a) {
     _cleanup_(config_freep) Config *config = NULL;
+    RemoteEngine daemon = remote_engine(r);
     Error error;
 
     if (config_load(a->config_path, &config, &error) < 0)
         return log_failure(&error);
-    if (remote_bind(r, &error) < 0 || poll_round(config, install, &(Installer){r, config, NULL}, &error) < 0) {
+    if (remote_bind(r, &error) < 0 || round_run(config, &daemon.engine, &error) < 0) {
         if (error.code != ERROR_BUSY)
             return log_failure(&error);
         log_info("%s.", error.message);

@@ -73,7 +73,6 @@ int remote_check(int result, Error *error) {
 
 static int fail_call(const sd_bus_error *failure, Error *error) {
     const char *message = failure->message ? failure->message : failure->name;
-    size_t length = strlen(strempty(message));
     ErrorCode code = ERROR_GENERIC;
 
     if (sd_bus_error_has_names(failure, SD_BUS_ERROR_SERVICE_UNKNOWN, SD_BUS_ERROR_NAME_HAS_NO_OWNER))
@@ -87,9 +86,7 @@ static int fail_call(const sd_bus_error *failure, Error *error) {
         code = ERROR_NO_UPDATE;
     else if (sd_bus_error_has_name(failure, BUS_ERROR("RollbackNotPossible")))
         code = ERROR_NO_ROLLBACK;
-    /* It is a whole sentence already, with its advice. */
-    return error_advise(error, code, "", "%.*s", (int) (length - (length > 0 && message[length - 1] == '.')),
-                        strempty(message));
+    return error_from_sentence(error, code, strempty(message));
 }
 
 int remote_new_call(Remote *r, const char *member, sd_bus_message **ret, Error *error) {

@@ -1,0 +1,76 @@
+#include "fleet/request.h"
+
+#include "base/text.h"
+#include "fetch/http-error.h"
+#include "fetch/http-options.h"
+#include "fetch/url.h"
+
+DEFINE_CLEANUP(CURL *, curl_easy_cleanup);
+DEFINE_CLEANUP(struct curl_slist *, curl_slist_free_all);
+
+static size_t on_data(char *data, _unused_ size_t one, size_t size, void *userdata) {
+    Buffer *reply = userdata;
+
+    if (reply->size + size > REPLY_SIZE_MAX)
+        return CURL_WRITEFUNC_ERROR;
+    buffer_append(reply, data, size);
+    return size;
+}
+
+static struct curl_slist *add_header(struct curl_slist *headers, const char *name, const char *value) {
+    _cleanup_free_ char *line = value ? xasprintf("%s: %s", name, value) : NULL;
+
+    return line ? curl_slist_append(headers, line) : headers;
+}
+
+static int explain(CURL *easy, CURLcode result, const char *detail, const char *url, const FetchOptions *options,
+                   Error *error) {
+    _cleanup_free_ char *name = http_describe(easy, url, options);
+    long status = 0;
+
+    curl_easy_getinfo(easy, CURLINFO_RESPONSE_CODE, &status);
+    if (result == CURLE_WRITE_ERROR)
+        return error_advise(error, ERROR_TRANSFER, "check the URL and the server",
+                            "the reply of %s is larger than the limit of %s", name, format_size(REPLY_SIZE_MAX).s);
+    if (result == CURLE_OPERATION_TIMEDOUT && status != 0)
+        return error_advise(error, ERROR_TRANSFER, "check the network and the server", "the reply of %s takes too long",
+                            name);
+    if (result == CURLE_OK && status / 100 == 2)
+        return 0;
+    if (result == CURLE_OK)
+        http_explain_status(status, name, false, error);
+    else
+        http_explain_result(easy, result, detail, url, options, error);
+    return -1;
+}
+
+int request_send(const Server *s, const Request *request, Buffer *reply, Error *error) {
+    const Config *c = s->config;
+    const FetchOptions options = {
+        .config = c, .authorization = server_authorization_for(s, request->url), .proxy = c->network.proxy};
+    uint64_t timeout = MIN(c->network.connect_timeout / USEC_PER_MSEC + c->network.stall_timeout / USEC_PER_MSEC + 1,
+                           (uint64_t) INT32_MAX);
+    _cleanup_(curl_slist_free_allp) struct curl_slist *headers = NULL;
+    char detail[CURL_ERROR_SIZE] = "";
+
+    if (!url_is_http(request->url) || url_check(request->url, error) < 0)
+        return error_advise(error, ERROR_TRANSFER, "mend the server", "the server's link is not an HTTP URL");
+
+    _cleanup_(curl_easy_cleanupp) CURL *easy = curl_easy_init();
+    if (!easy)
+        return error_set(error, ERROR_TRANSFER, "cannot set up libcurl");
+    headers = http_apply_options(easy, request->url, &options);
+    headers = add_header(add_header(headers, "Accept", request->accept), "Content-Type", request->content_type);
+    curl_easy_setopt(easy, CURLOPT_HTTPHEADER, headers);
+    curl_easy_setopt(easy, CURLOPT_TIMEOUT_MS, (long) timeout);
+    curl_easy_setopt(easy, CURLOPT_ERRORBUFFER, detail);
+    curl_easy_setopt(easy, CURLOPT_WRITEFUNCTION, on_data);
+    curl_easy_setopt(easy, CURLOPT_WRITEDATA, reply);
+    if (request->method) {
+        curl_easy_setopt(easy, CURLOPT_POSTFIELDS, request->body);
+        curl_easy_setopt(easy, CURLOPT_CUSTOMREQUEST, request->method);
+        /* Otherwise the body is dropped, and the 200 that follows would pass for its acceptance. */
+        curl_easy_setopt(easy, CURLOPT_POSTREDIR, (long) CURL_REDIR_POST_ALL);
+    }
+    return explain(easy, curl_easy_perform(easy), detail, request->url, &options, error);
+}

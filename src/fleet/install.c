@@ -125,6 +125,8 @@ static Fate judge(const Pair *p) {
     case ERROR_CANCELLED:
     case ERROR_BUSY:
     case ERROR_NEEDS_REBOOT:
+    case ERROR_DEFERRED:
+    case ERROR_DECLINED:
         return FATE_INTERRUPTED;
     case ERROR_TRANSFER:
         return downloaded || status == 0 || http_status_is_transient(status) ? FATE_INTERRUPTED : FATE_REFUSED;

@@ -176,6 +176,22 @@ def test_an_unknown_placeholder(polling, server):
     assert "{serial} is unknown" in polling.ctl("poll", check=False).stderr and not server.requests
 
 
+@pytest.mark.parametrize("stage, answer, status", [("download", LATER, 0), ("switch", LATER, 0), ("switch", NO, 1)])
+def test_a_hook_does_not_cost_the_delta(polling, server, stage, answer, status):
+    hooks = Hooks(polling)
+    hooks.add(**{stage: f"echo mid-job; exit {answer}"})
+    server.publish(DELTA, DELTA_PATH)
+    polling.start()
+    for _ in range(3):
+        result = polling.ctl("poll", check=False)
+        assert result.returncode == status and f"the {stage}: mid-job" in result.stdout + result.stderr
+    hooks.add()
+    polling.ctl("poll")
+    assert {request.path for request in server.requests} == {DELTA_PATH}
+    assert server.sent() < len(DELTA.data) + 3 * len(DELTA.metadata) + KIB
+    polling.assert_installed(DELTA)
+
+
 class Logind(Client):
     def __init__(self, bus):
         super().__init__(bus)

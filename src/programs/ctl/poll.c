@@ -63,8 +63,9 @@ int verb_poll(Remote *r, const Arguments *a) {
         return EXIT_SUCCESS;
     }
 
-    /* Also after a failure: an update may be waiting from an earlier round. */
-    int status = report_outcome(r, r->code);
+    /* A round that a hook has put off has not failed. */
+    int status = report_outcome(r, r->code == ERROR_DEFERRED ? ERROR_NO_UPDATE : r->code);
     fflush(stdout);
+    /* Also after a failure: an update may be waiting from an earlier round. */
     return reboot_by_policy(r, a, config, &error) < 0 ? log_failure(&error) : status;
 }

@@ -146,6 +146,10 @@ B=/dev/disk/by-partlabel/root_b
 *Headers=*
 	A file of headers, such as AUTHORIZATION.
 
+*Interval=*
+	The time between the rounds of *update-enginectl poll --loop*, at most 7d. The default is 4h here and 45min for
+	*[Omaha]*. For *[Hawkbit]* it is 5min, and holds only until the server has named its own.
+
 *Reboot=*never
 	never, now or window. The last two wait for as long as a lock of logind's blocks shutdown, root's included.
 

@@ -11,7 +11,8 @@ update-enginectl - control the update engine
 # COMMANDS
 
 *status*
-	Show what the engine is doing or waiting for, how the last update ended, and both slots. This is the default.
+	Show what the engine is doing or waiting for, how the last update ended, both slots, and the last and the next
+	contact with the server. This is the default.
 
 *apply* _URL_|_FILE_...
 	Install payloads or OTA zips, and show the progress. Several make one update, with one switch; each must bring
@@ -25,9 +26,13 @@ update-enginectl - control the update engine
 	slot.
 
 *poll*
-	Install from the server in *[Poll]* if it has something new, then follow the reboot policy. The command waits, and
-	says for what, while the reboot window is closed, the clock is not set, or anyone holds a lock that blocks shutdown
-	(*systemd-inhibit*(1)). update-engine-poll.timer runs it.
+	Do one round with the server in *[Poll]*, *[Hawkbit]* or *[Omaha]*: send the verdict that it is owed, ask, and install
+	what is new. Then follow the reboot policy. The command waits, and says for what, while the reboot window is closed,
+	the clock is not set, anyone holds a lock that blocks shutdown (*systemd-inhibit*(1)), or a hook says later. During
+	that wait it goes on asking hawkBit or Nebraska, which may take the order back. update-engine-poll.timer runs it.
+
+	Where the state directory does not last or cannot be written, it reboots only for an update that it has just
+	installed itself.
 
 *follow*
 	Show the progress of the running update until it ends. If there is none, report the last one.
@@ -65,8 +70,8 @@ update-enginectl - control the update engine
 	Boot the other slot next, if it still holds the previous version.
 
 *check*
-	Test the configuration, state directory, keys, boot state and partitions, and say how to mend them. It needs no
-	daemon, and changes nothing.
+	Test the configuration, state directory, keys, boot state, partitions, hooks and the server's settings, and say how
+	to mend them. It needs no daemon and no network, and changes nothing.
 
 # OPTIONS
 
@@ -90,12 +95,17 @@ update-enginectl - control the update engine
 *--wait*
 	With *follow*: wait for an update if none is running.
 
+*--loop*
+	With *poll*: repeat the round at the server's interval, with jitter and back-off, until the device reboots.
+	update-engine-fleet.service runs it.
+
 *--json*
 	With *status*: print one object. Its keys are the bus properties in snake case, and *status_name*. *slots* maps A
-	and B to objects with *booted*, *active*, *state* and *version*.
+	and B to objects with *booted*, *active*, *state* and *version*. *server* is the origin of the configured server, or
+	empty. *last_contact* and *next_contact* are in seconds since 1970, or 0. With *check*: print its lines.
 
 *--config*=_FILE_
-	With *check* and *poll*: the configuration.
+	With *check*, *poll* and *status*: the configuration.
 
 *--session*
 	Use the session bus.

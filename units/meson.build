@@ -3,6 +3,7 @@ system_unit_dir = get_option('systemdsystemunitdir') != '' ? get_option('systemd
 
 foreach unit, folder : {
   'update-engine.service': system_unit_dir,
+  'update-engine-fleet.service': system_unit_dir,
   'update-engine-mark-bad.service': system_unit_dir,
   'update-engine-mark-good.service': system_unit_dir,
   'update-engine-poll.service': system_unit_dir,

@@ -10,7 +10,6 @@ typedef struct EngineStatus {
     int status; /* a Status */
     double progress;
     const char *booted, *result, *reason; /* BootedSlot, LastResult and LastResultReason */
-    const char *holder, *hold_reason;     /* the hook that says "later", and why */
 
     /* How the last attempt ended. */
     ErrorCode code;

@@ -1,5 +1,9 @@
 fleet_sources = files(
-  'identity.c', 'install.c', 'reboot.c', 'request.c', 'round.c', 'server.c', 'static.c', 'template.c')
+  'choose.c', 'identity.c', 'install.c', 'job.c', 'orders.c', 'reboot.c', 'request.c', 'round.c', 'schedule.c',
+  'server.c', 'session.c', 'standing.c', 'static.c', 'template.c')
+if optional['expat'].found()
+  fleet_sources += files('omaha.c', 'omaha-reply.c', 'semver.c')
+endif
 fleet_libraries = [engine, optional['json_c'], optional['expat']]
 
 fleet = declare_dependency(

@@ -26,11 +26,15 @@ const char *server_url(const Config *c) {
 }
 
 /* NULL if this build lacks it. */
-static const Protocol *find_protocol(const Config *c) {
+const Protocol *server_protocol(const Config *c) {
+#if HAVE_EXPAT
+    if (c->omaha.url)
+        return &protocol_omaha;
+#endif
     return c->hawkbit.url || c->omaha.url ? NULL : &protocol_static;
 }
 
-static int check_choice(const Config *c, Error *error) {
+int server_check_choice(const Config *c, Error *error) {
     const char *section = c->hawkbit.url ? "Hawkbit" : c->omaha.url ? "Omaha" : NULL;
     int n = !!c->hawkbit.url + !!c->omaha.url + (c->poll.url || c->poll.full_url);
 
@@ -40,7 +44,7 @@ static int check_choice(const Config *c, Error *error) {
     if (n > 1)
         return error_advise(error, ERROR_GENERIC, "keep the URL of one of [Poll], [Hawkbit] and [Omaha]",
                             "%s names more than one server", c->path);
-    if (!find_protocol(c))
+    if (!server_protocol(c))
         return error_advise(error, ERROR_GENERIC, "build it with the Meson feature of that name",
                             "this build does not support [%s]", section);
     if (section && !url_is_http(server_url(c)))
@@ -49,10 +53,8 @@ static int check_choice(const Config *c, Error *error) {
 }
 
 int server_check(const Config *config, Error *error) {
-    if (check_choice(config, error) < 0)
-        return -1;
+    const Protocol *protocol = server_protocol(config);
 
-    const Protocol *protocol = find_protocol(config);
     if (protocol->check && protocol->check(config, error) < 0)
         return -1;
     return url_is_https(server_url(config)) || url_is_https(config->poll.full_url)
@@ -61,9 +63,7 @@ int server_check(const Config *config, Error *error) {
 }
 
 int server_open(Server *s, const Config *config, Error *error) {
-    if (check_choice(config, error) < 0)
-        return -1;
-    *s = (Server){.protocol = find_protocol(config), .config = config, .url = server_url(config)};
+    *s = (Server){.protocol = server_protocol(config), .config = config, .url = server_url(config)};
     return s->protocol->open ? s->protocol->open(s, error) : 0;
 }
 
@@ -77,9 +77,6 @@ void server_close(Server *s) {
 }
 
 uint64_t server_interval(const Server *s) {
-    if (!s->protocol)
-        return protocol_static.interval_usec;
-
     uint64_t ours = s->config->poll.interval > 0 ? s->config->poll.interval : s->protocol->interval_usec;
     /* A server can neither make a device spin nor silence it for good. */
     return s->interval_usec > 0 ? MIN(MAX(s->interval_usec, USEC_PER_SEC), INTERVAL_MAX_USEC)

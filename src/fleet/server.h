@@ -83,7 +83,7 @@ typedef struct Server {
     const char *url;
 
     /* The round's, for the protocol to read. */
-    const EngineStatus *status;
+    const EngineStatus *status;      /* for ask and conclude */
     const char *open_id, *open_memo; /* of the order that has no verdict yet, or NULL */
     bool on_trial;                   /* its release runs, and is not marked good yet */
 
@@ -118,12 +118,15 @@ extern const Protocol protocol_static, protocol_hawkbit, protocol_omaha;
 
 /* The URL of whichever server is configured, or NULL. That of [Poll] is a template. */
 const char *server_url(const Config *config);
+/* Fails unless exactly one server is configured, and this build speaks to it. The calls below need that. */
+int server_check_choice(const Config *config, Error *error);
+const Protocol *server_protocol(const Config *config);
 /* Finds what would keep every round from working, without the network and without writing. */
 int server_check(const Config *config, Error *error);
 
 int server_open(Server *s, const Config *config, Error *error);
 void server_close(Server *s);
-/* The time between rounds. Also for a server that could not be opened. */
+/* The time between rounds. */
 uint64_t server_interval(const Server *s);
 /* The Authorization header for a request to url, or NULL. */
 const char *server_authorization_for(const Server *s, const char *url);

@@ -3,10 +3,9 @@ import hmac
 import subprocess
 
 import pytest
-from jeepney import HeaderFields, new_method_return
-from support.bus import Client
 from support.common import KIB, TIMEOUT, needs_root, program, run, seeing
 from support.hooks import LATER, NO, Hooks
+from support.logind import Logind
 from support.payloads import Payload, delta, flipped, full, noise
 
 OLD, NEW = noise(256 * KIB, 2), noise(256 * KIB, 3)
@@ -192,24 +191,6 @@ def test_a_hook_does_not_cost_the_delta(polling, server, stage, answer, status):
     polling.assert_installed(DELTA)
 
 
-class Logind(Client):
-    def __init__(self, bus):
-        super().__init__(bus)
-        self.serve("org.freedesktop.login1")
-
-    def answer(self, member, *reply):
-        call = self.next_call()
-        assert call.header.fields[HeaderFields.member] == member
-        self.connection.send(new_method_return(call, *reply))
-
-    def tell_locks(self, *locks):
-        self.answer("ListInhibitors", "a(ssssuu)", ([(what, "backup", "Copying", mode, 0, 1) for what, mode in locks],))
-
-    def was_called(self):
-        self.has_daemon()
-        return bool(self.calls)
-
-
 @pytest.fixture
 def installed(polling, spawn, faked_clock):
     """Installs an update, starts a poll with these settings, and returns it with logind."""
@@ -285,6 +266,19 @@ def test_no_reboot_after_a_no_or_if_the_update_goes_while_a_hook_runs(polling, i
     logind.tell_locks()
     assert poll.wait(TIMEOUT) == (0 if withdrawn else 1) and not logind.was_called()
     assert withdrawn or "The hook app refuses the reboot: not on Fridays" in poll.stderr.read()
+
+
+@needs_root
+def test_no_reboot_loop_where_the_state_does_not_last_and_the_switch_is_ignored(polling, mount):
+    mount("-t", "tmpfs", "tmpfs", polling.state)
+    polling.set("Poll", Reboot="now").start()
+    logind = Logind(polling.bus)
+    assert polling.apply(FULL) == 0
+    polling.stop()
+    for path in polling.state.iterdir():
+        path.unlink()
+    assert polling.reboot(Booted="A")["LastResult"] == "need-reboot"
+    assert "Not rebooting" in polling.ctl("poll", check=False, timeout=30).stderr and not logind.was_called()
 
 
 def bucket_with(device, server, machine_id):

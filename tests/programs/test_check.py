@@ -127,6 +127,37 @@ def test_no_ca_certificates_for_the_poll(device, scheme, fails):
 
 
 @needs_root
+def test_no_ca_certificates_for_a_fleet_server(device):
+    (empty := device.folder / "empty").mkdir()
+    device.partition().set("Engine", Version="1.0.0").set("Omaha", URL="https://127.0.0.1/", AppId="os")
+    cover(device, **{"/etc/ssl": empty})
+    assert "CA certificate" in check(device)["fail"]
+
+
+@pytest.mark.parametrize("section, settings, words", [
+    ("Poll", {"URL": "http://127.0.0.1/{bucket}/{version}"}, ""),
+    ("Poll", {"FullURL": "http://127.0.0.1/{serial}"}, "{serial} is unknown"),
+    ("Poll", {"URL": "http://127.0.0.1/{compatible}"}, "{compatible} has no value"),
+    ("Poll", {"URL": "ftp://127.0.0.1/{version}"}, "'ftp' is not supported"),
+    ("Omaha", {"URL": "http://127.0.0.1/"}, "lacks AppId="),
+    ("Omaha", {"URL": "/v1/update/", "AppId": "os"}, "not an HTTP URL"),
+    ("Omaha", {"URL": "http://127.0.0.1/", "AppId": "os", "Id": "x" * 51}, "limit of 50"),
+    ("Omaha", {"URL": "http://127.0.0.1/\n[Poll]\nURL=http://127.0.0.1/"}, "more than one server")])
+def test_a_server_that_cannot_be_polled(device, section, settings, words):
+    failures = check(device.partition().set("Engine", Version="1.0.0").set(section, **settings))["fail"]
+    assert words in failures and bool(failures) == bool(words) and not device.state.exists()
+
+
+def test_nebraska_needs_semver(device):
+    device.partition().set("Omaha", URL="http://127.0.0.1/", AppId="os")
+    good = ["0.0.0", "10.2.33-rc.1.0a+001.x-y", "1.2.3+0", "1.2.3--"]
+    for version in good + ["", "1", "1.2", "1.2.3.4", "v1.2.3", "2024.01.5", "1.2.3-01", "1.2.3-", "1.2.3+a..b",
+                           "1.2.3~rc1", f"1.2.{2 ** 64}"]:
+        device.set_version(version)
+        assert ("Nebraska needs" in device.ctl("check", check=False).stdout) == (version not in good), version
+
+
+@needs_root
 @pytest.mark.parametrize("cure", ["drop-in", "mask"])
 def test_units_that_defeat_the_trial(device, cure):
     with_loader(device, "systemd-boot")

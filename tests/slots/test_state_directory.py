@@ -5,7 +5,7 @@ import shutil
 import pytest
 from support.bootloaders import BOOTLOADERS
 from support.bus import BusError
-from support.common import KIB, needs_root, run
+from support.common import KIB, fill, needs_root, run
 from support.payloads import Payload, full, noise
 
 V2, V3, V4 = (Payload(full("root", noise(256 * KIB, n)), version=str(n)) for n in (2, 3, 4))
@@ -14,15 +14,6 @@ V2, V3, V4 = (Payload(full("root", noise(256 * KIB, n)), version=str(n)) for n i
 def come_up(device, version, **changes):
     device.set_version(version)
     return device.reboot(**changes)
-
-
-def fill(folder):
-    """As a log that never stops would: down to the last block."""
-    for size in "1M", "1k":
-        run("dd", "if=/dev/zero", f"of={folder}/filler", f"bs={size}", "oflag=append", "conv=notrunc,fsync",
-            check=False)
-    with pytest.raises(OSError, match="No space"):
-        (folder / "probe").write_bytes(bytes(2 * KIB))
 
 
 def overlay(mount, folder, changes, hidden):
@@ -34,12 +25,9 @@ def overlay(mount, folder, changes, hidden):
 
 
 @pytest.fixture
-def disk(device, mount):
-    """The state directory, on a small file system of its own."""
-    run("mkfs.ext4", "-q", "-b", 1024, "-m", 0, image := device.folder / "data.img", "4M")
-    device.state = mount("-o", "loop", image, device.folder / "data") / "state"
+def disk(device, state_disk):
     device.fit(V2)
-    return device.state.parent
+    return state_disk
 
 
 @pytest.mark.parametrize("versioned", [True, False])

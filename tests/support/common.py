@@ -50,6 +50,15 @@ def run(*argv, check=True, **options):
     return result
 
 
+def fill(folder):
+    """As a log that never stops would: down to the last block."""
+    for size in "1M", "1k":
+        run("dd", "if=/dev/zero", f"of={folder}/filler", f"bs={size}", "oflag=append", "conv=notrunc,fsync",
+            check=False)
+    with pytest.raises(OSError, match="No space"):
+        (folder / "probe").write_bytes(bytes(2 * KIB))
+
+
 def seeing(path, at):
     """What to put before a command so that it alone finds the path in another's place."""
     return ["unshare", "--mount", "sh", "-c", 'mount --bind "$0" "$1" && shift && exec "$@"', path, at]

@@ -91,6 +91,14 @@ def device(new_device):
 
 
 @pytest.fixture
+def state_disk(device, mount):
+    """Puts the state directory on a small file system of its own."""
+    run("mkfs.ext4", "-q", "-b", 1024, "-m", 0, image := device.folder / "data.img", "4M")
+    device.state = mount("-o", "loop", image, device.folder / "data") / "state"
+    return device.state.parent
+
+
+@pytest.fixture
 def new_server():
     with contextlib.ExitStack() as stack:
         yield lambda *arguments: stack.enter_context(contextlib.closing(Server(*arguments)))

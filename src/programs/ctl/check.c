@@ -12,7 +12,7 @@
 #include "boot/boot.h"
 #include "engine/hook-files.h"
 #include "engine/preflight.h"
-#include "fetch/tls.h"
+#include "fleet/server.h"
 #include "programs/ctl/ctl.h"
 #include "slots/directory.h"
 
@@ -22,11 +22,11 @@
 #define LUKS_MAGIC "LUKS\xba\xbe"
 #define UNIT_FOLDERS "{/etc,/run,/usr/local/lib,/usr/lib,/lib}/systemd/system/"
 
-typedef enum Verdict {
+typedef enum Grade {
     VERDICT_OK,
     VERDICT_WARN,
     VERDICT_FAIL,
-} Verdict;
+} Grade;
 
 typedef struct Checker {
     const Config *config;
@@ -36,7 +36,7 @@ typedef struct Checker {
     int booted;
 } Checker;
 
-static void say(Checker *c, Verdict verdict, char *text) {
+static void say(Checker *c, Grade verdict, char *text) {
     static const char *const labels[] = {"ok", "warn", "FAIL"}, *const names[] = {"ok", "warn", "fail"};
     _cleanup_(buffer_done) Buffer message = {0};
 
@@ -228,16 +228,18 @@ static void check_network(Checker *c) {
         }
 }
 
-static bool is_https(const char *url) {
-    return url && strncasecmp(url, "https:", strlen("https:")) == 0;
-}
-
 static void check_poll(Checker *c) {
+    const Config *config = c->config;
     Error error;
 
-    if ((is_https(c->config->poll.url) || is_https(c->config->poll.full_url)) &&
-        tls_check_authorities(c->config, &error) < 0)
+    if (!server_url(config))
+        return;
+    if (server_check_choice(config, &error) < 0 || server_check(config, &error) < 0)
         fail_with(c, &error);
+    else if (server_protocol(config)->conclude && !streq(config->boot.backend, "file") &&
+             !has_unit_file("*.{wants,requires}/update-engine-fleet.service"))
+        warn(c, "The server hears how an update went only at the next poll; run 'systemctl enable "
+                "update-engine-fleet' in the image.");
 }
 
 static void check_all(Checker *c) {

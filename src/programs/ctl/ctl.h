@@ -7,7 +7,7 @@
 
 typedef struct Arguments {
     const char *config_path;
-    bool session, json, no_follow, wait, force;
+    bool session, json, no_follow, wait, force, loop;
     int64_t offset, size;
     char **headers;
     char *const *words; /* after the verb */

@@ -15,8 +15,6 @@ static void refresh(Engine *e) {
         .booted = s->booted,
         .result = s->result,
         .reason = s->reason,
-        .holder = "",
-        .hold_reason = "",
         .code = (ErrorCode) r->code,
         .http_status = s->http_status,
         .message = s->error_message,

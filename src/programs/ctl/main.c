@@ -46,7 +46,8 @@ static const char help[] = "Usage: update-enginectl [OPTION...] COMMAND\n"
                            "Other options:\n"
                            "      --json              With status and check: print JSON\n"
                            "      --wait              With follow: wait for an update to begin\n"
-                           "      --config=FILE       With check and poll: read this configuration\n"
+                           "      --loop              With poll: go on, at the server's interval\n"
+                           "      --config=FILE       With check, poll and status: read this configuration\n"
                            "      --session           Use the session bus\n"
                            "  -h, --help              Show this help\n"
                            "      --version           Show the version\n";
@@ -203,6 +204,7 @@ static int parse_options(int argc, char **argv, Arguments *a, Error *error) {
         OPTION_NO_FOLLOW,
         OPTION_JSON,
         OPTION_WAIT,
+        OPTION_LOOP,
         OPTION_CONFIG,
         OPTION_SESSION,
     };
@@ -218,6 +220,7 @@ static int parse_options(int argc, char **argv, Arguments *a, Error *error) {
         {"no-follow", no_argument, NULL, OPTION_NO_FOLLOW},
         {"json", no_argument, NULL, OPTION_JSON},
         {"wait", no_argument, NULL, OPTION_WAIT},
+        {"loop", no_argument, NULL, OPTION_LOOP},
         {"config", required_argument, NULL, OPTION_CONFIG},
         {"session", no_argument, NULL, OPTION_SESSION},
         OPTIONS_END,
@@ -262,6 +265,9 @@ static int parse_options(int argc, char **argv, Arguments *a, Error *error) {
         case OPTION_WAIT:
             a->wait = true;
             break;
+        case OPTION_LOOP:
+            a->loop = true;
+            break;
         case OPTION_CONFIG:
             a->config_path = optarg;
             break;
@@ -290,6 +296,8 @@ static const Verb *find_verb(int argc, char **argv, Arguments *a) {
             usage_error("headers, --offset and --size go only with apply");
         if (a->force && verb->run != verb_apply && verb->run != verb_activate)
             usage_error("--force goes only with apply and activate");
+        if (a->loop && verb->run != verb_poll)
+            usage_error("--loop goes only with poll");
         return verb;
     }
     usage_error("unknown command '%s'", name);

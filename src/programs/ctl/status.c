@@ -3,7 +3,29 @@
 #include <stdio.h>
 
 #include "base/log.h"
+#include "fetch/url.h"
+#include "fleet/schedule.h"
+#include "fleet/server.h"
 #include "programs/ctl/ctl.h"
+
+/* What the configuration and the state directory say of the server. The daemon knows nothing of it. */
+typedef struct Fleet {
+    char *server; /* or NULL */
+    Contacts contacts;
+} Fleet;
+
+static Fleet find_fleet(const char *config_path) {
+    _cleanup_(config_freep) Config *config = NULL;
+    Error ignored;
+
+    if (config_load(config_path, &config, &ignored) < 0 || !server_url(config))
+        return (Fleet){0};
+
+    const char *url = server_url(config);
+    char *origin = url_is_http(url) ? url_origin(url) : NULL;
+    /* A template in the host's name does not parse, and the rest of a URL may hold a secret. */
+    return (Fleet){origin ? origin : xstrdup(strstr(url, "://") ? "as configured" : url), schedule_read(config)};
+}
 
 static void json_text(Buffer *b, const char *key, const char *value) {
     buffer_printf(b, "  \"%s\": ", key);
@@ -15,7 +37,7 @@ static const char *json_bool(bool value) {
     return value ? "true" : "false";
 }
 
-static void print_json(const RemoteState *s) {
+static void print_json(const RemoteState *s, const Fleet *fleet) {
     _cleanup_(buffer_done) Buffer b = {0};
 
     buffer_printf(&b, "{\n  \"status\": %d,\n", s->status);
@@ -42,6 +64,9 @@ static void print_json(const RemoteState *s) {
     json_text(&b, "version", s->version);
     json_text(&b, "update_version", s->update_version);
     json_text(&b, "previous_version", s->previous_version);
+    json_text(&b, "server", strempty(fleet->server));
+    buffer_printf(&b, "  \"last_contact\": %jd,\n  \"next_contact\": %jd,\n", (intmax_t) fleet->contacts.last,
+                  (intmax_t) fleet->contacts.next);
 
     buffer_printf(&b, "  \"slots\": {");
     for (int slot = 0; slot < N_SLOTS; slot++) {
@@ -75,7 +100,23 @@ static void print_status_line(const RemoteState *s) {
     printf("\n");
 }
 
-static void print_text(const RemoteState *s) {
+static void print_fleet(const Fleet *fleet) {
+    const Contacts *c = &fleet->contacts;
+    time_t now = time(NULL);
+
+    printf("     Server: %s\n", fleet->server);
+    if (c->last == 0)
+        printf("    Contact: none yet");
+    else
+        printf("    Contact: %s ago", format_duration((uint64_t) MAX(now - c->last, 0)).s);
+    if (c->next >= now)
+        printf(", the next is due in %s", format_duration((uint64_t) (c->next - now)).s);
+    else if (c->next > c->last)
+        printf(", the next was due %s ago", format_duration((uint64_t) (now - c->next)).s);
+    printf("\n");
+}
+
+static void print_text(const RemoteState *s, const Fleet *fleet) {
     print_status_line(s);
     if (*s->retry_reason)
         printf("   Retrying: in %s. %s\n", format_duration(s->retry_seconds).s, s->retry_reason);
@@ -92,6 +133,8 @@ static void print_text(const RemoteState *s) {
                s->error_message, s->error_code);
     if (*s->boot_error)
         printf(" Boot state: %s\n", s->boot_error);
+    if (fleet->server)
+        print_fleet(fleet);
 
     printf("\nSLOT  STATE    RUNNING  BOOTS NEXT  VERSION\n");
     for (int slot = 0; slot < N_SLOTS; slot++) {
@@ -106,6 +149,9 @@ int verb_status(Remote *r, const Arguments *a) {
 
     if (remote_load(r, &error) < 0)
         return log_failure(&error);
-    (a->json ? print_json : print_text)(&r->state);
+
+    Fleet fleet = find_fleet(a->config_path);
+    (a->json ? print_json : print_text)(&r->state, &fleet);
+    free(fleet.server);
     return EXIT_SUCCESS;
 }

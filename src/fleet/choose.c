@@ -128,15 +128,24 @@ static const Candidate *find_full(const Chooser *c) {
     return NULL;
 }
 
-static const Candidate *find_delta(const Chooser *c, const Candidate *full) {
+static const Candidate *find_delta(const Chooser *c) {
     const Candidate *best = NULL;
 
     for (size_t i = 0; i < c->n_candidates; i++) {
         const Candidate *d = &c->candidates[i];
-        if (d->delta && d->fits && (!full || streq(d->build.s, full->build.s)) && (!best || d->size < best->size))
+        if (d->delta && d->fits && (!best || d->size < best->size))
             best = d;
     }
     return best;
+}
+
+/* Otherwise one part of an update would be installed, and reported as the whole. */
+static int check_alternatives(const Chooser *c, const Candidate *release, Error *error) {
+    for (size_t i = 0; i < c->n_candidates; i++)
+        if (c->candidates[i].fits && !streq(c->candidates[i].build.s, release->build.s))
+            return error_advise(error, ERROR_GENERIC, "give it one release, with all partitions in each payload",
+                                "the order has payloads for this device that make different images");
+    return 0;
 }
 
 static int examine_all(Chooser *c, char *const *urls, Error *error) {
@@ -170,13 +179,14 @@ int choose(const Server *server, Engine *engine, char *const *urls, Choice *ret,
         return -1;
     }
 
-    const Candidate *full = find_full(&c), *delta = find_delta(&c, full);
-    /* A delta that does not fit still names the release, which may be the one that runs. If not, the engine says why.
-     */
+    const Candidate *full = find_full(&c), *delta = find_delta(&c);
+    /* A delta that does not fit still names the release, which may be the one that runs. */
     if (!full && !delta)
         delta = &c.candidates[0];
 
     const Candidate *release = full ? full : delta;
+    if (check_alternatives(&c, release, error) < 0)
+        return -1;
     *ret = (Choice){.build = xstrdup(release->build.s)};
     set_string(&ret->version, release->version);
     set_string(&ret->sources.delta, delta ? delta->url : NULL);

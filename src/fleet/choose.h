@@ -11,7 +11,7 @@ typedef struct Choice {
     Sources sources;
 } Choice;
 
-/* Takes the first full payload that is for this device, and the smallest delta to the same images that fits the running
+/* Takes the first full payload that is for this device, and the smallest delta that fits the running
  * slot. A file that cannot be had just now fails the choice, so that a passing fault never costs a full download. */
 int choose(const Server *server, Engine *engine, char *const *urls, Choice *ret, Error *error);
 void choice_done(Choice *c);

@@ -8,12 +8,22 @@
 DEFINE_CLEANUP(CURL *, curl_easy_cleanup);
 DEFINE_CLEANUP(struct curl_slist *, curl_slist_free_all);
 
-static size_t on_data(char *data, _unused_ size_t one, size_t size, void *userdata) {
-    Buffer *reply = userdata;
+typedef struct Reply {
+    Buffer *body;
+    size_t size; /* with the headers, which curl keeps too */
+} Reply;
 
-    if (reply->size + size > REPLY_SIZE_MAX)
+static size_t on_header(_unused_ char *data, _unused_ size_t one, size_t size, void *userdata) {
+    Reply *reply = userdata;
+
+    reply->size += size;
+    return reply->size > REPLY_SIZE_MAX ? CURL_WRITEFUNC_ERROR : size;
+}
+
+static size_t on_data(char *data, size_t one, size_t size, void *userdata) {
+    if (on_header(data, one, size, userdata) != size)
         return CURL_WRITEFUNC_ERROR;
-    buffer_append(reply, data, size);
+    buffer_append(((Reply *) userdata)->body, data, size);
     return size;
 }
 
@@ -51,6 +61,7 @@ int request_send(const Server *s, const Request *request, Buffer *reply, Error *
     uint64_t timeout = MIN(c->network.connect_timeout / USEC_PER_MSEC + c->network.stall_timeout / USEC_PER_MSEC + 1,
                            (uint64_t) INT32_MAX);
     _cleanup_(curl_slist_free_allp) struct curl_slist *headers = NULL;
+    Reply counted = {.body = reply};
     char detail[CURL_ERROR_SIZE] = "";
 
     if (!url_is_http(request->url) || url_check(request->url, error) < 0)
@@ -65,7 +76,9 @@ int request_send(const Server *s, const Request *request, Buffer *reply, Error *
     curl_easy_setopt(easy, CURLOPT_TIMEOUT_MS, (long) timeout);
     curl_easy_setopt(easy, CURLOPT_ERRORBUFFER, detail);
     curl_easy_setopt(easy, CURLOPT_WRITEFUNCTION, on_data);
-    curl_easy_setopt(easy, CURLOPT_WRITEDATA, reply);
+    curl_easy_setopt(easy, CURLOPT_WRITEDATA, &counted);
+    curl_easy_setopt(easy, CURLOPT_HEADERFUNCTION, on_header);
+    curl_easy_setopt(easy, CURLOPT_HEADERDATA, &counted);
     if (request->method) {
         curl_easy_setopt(easy, CURLOPT_POSTFIELDS, request->body);
         curl_easy_setopt(easy, CURLOPT_CUSTOMREQUEST, request->method);

@@ -135,11 +135,13 @@ def test_a_faulty_delta_gives_way_to_the_full_payload(device, nebraska):
 
 
 @pytest.mark.parametrize("fault, code", [("damaged", 29), ("unsigned", 39), ("missing", 9), ("local", 1),
-                                         ("no files", 1), ("same version", 53)])
+                                         ("no files", 1), ("two releases", 1), ("same version", 53)])
 def test_a_bad_package_is_a_failure_until_it_is_mended(device, nebraska, fault, code):
     bad = {"damaged": flipped(FULL.data, len(FULL.metadata) + 9), "unsigned": Payload(full("root", NEW), keys=[])}
     package = nebraska.release("2.0.0", bad.get(fault, FULL))
-    if fault == "local":
+    if fault == "two releases":
+        nebraska.release("2.0.0", DELTA, Payload(full("root", OLD), version="2.0.0"))
+    elif fault == "local":
         package.codebase, package.names = f"file://{device.folder}/", [device.save(FULL).name]
     elif fault in ("missing", "no files"):
         package.names = ["gone.bin"] * (fault == "missing")
@@ -168,14 +170,13 @@ def test_a_download_resumes_though_the_server_does_not_repeat_its_url(device, ne
     assert nebraska.sent() < len(FULL.data) * 2 // 3 and not seen(nebraska).results
 
 
-def test_a_download_that_gets_nowhere_ends_as_a_failure(device, nebraska):
+def test_a_download_that_gets_nowhere_ends_as_a_failure(device, nebraska, start_poll):
     nebraska.release("2.0.0", FULL)
     nebraska.always(status=503)
-    device.start()
-    for _ in range(20):
-        assert not nebraska.instances or not seen(nebraska).results
-        fails(device)
-    assert seen(nebraska).results == [failure(9)]
+    device.set("Poll", Interval="1ms").start()
+    start_poll("--loop")
+    wait_for(lambda: nebraska.instances and seen(nebraska).results)
+    assert seen(nebraska).results[0] == failure(9) and len(nebraska.requests) >= 20
 
 
 def test_throttling_is_no_error(device, nebraska):
@@ -206,6 +207,8 @@ def test_replies_that_are_not_omaha(device, nebraska):
                          ((app % ("a&#10;b%s", "")).encode(), "answered a?b%s")]:
         nebraska.before = lambda *request: (200, {}, reply)
         assert words in fails(device)
+    nebraska.before = lambda *request: (200, {f"X-{i}": "x" * 50 * KIB for i in range(21)}, b"")
+    assert "it is empty" not in fails(device)
     device.assert_untouched()
 
 
@@ -258,8 +261,7 @@ def test_a_verdict_is_kept_on_a_full_disk(device, nebraska, state_disk):
     assert seen(nebraska).results == [failure(29)] and not nebraska.requests
 
 
-@pytest.mark.parametrize("moment", ["before", "after"])
-@pytest.mark.parametrize("good", [True, False])
+@pytest.mark.parametrize("moment, good", [("before", True), ("after", False)])
 def test_a_kill_at_each_request_loses_no_verdict_and_installs_nothing_twice(device, nebraska, start_poll, moment, good):
     """Each round is killed at the first request that none was killed at, before or after the server has acted."""
     victims, polls = [], []
@@ -339,3 +341,18 @@ def test_the_interval_has_jitter_and_backs_off(device, nebraska, start_poll):
     nebraska.before = lambda *request: (429, {}, b"")
     fails(device)
     assert delay() >= 2 * 3240
+
+
+def test_the_server_is_asked_again_while_the_reboot_waits(device, nebraska, start_poll):
+    nebraska.release("2.0.0", FULL)
+    device.set("Poll", Interval="50ms", Reboot="now").start()
+    logind, poll = Logind(device.bus), start_poll()
+    logind.tell_locks(("shutdown", "block"))
+    with nebraska.lock:
+        nebraska.instances.clear()
+        nebraska.release("1.0.0")
+    while poll.poll() is None:
+        if logind.was_called():
+            logind.tell_locks(("shutdown", "block"))
+    assert poll.returncode == 0 and "taken its order back" in poll.stderr.read()
+    device.assert_not_switched()

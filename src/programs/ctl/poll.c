@@ -136,8 +136,11 @@ static void wait_for_trial(Poller *p) {
 
     while (now_usec() < p->due_usec && streq(p->remote->state.result, result)) {
         int r = engine->wait(engine, p->due_usec, &ignored);
-        if (r < 0 || (r > 0 && engine->look(engine, &ignored) < 0))
+
+        if (r < 0 || (r > 0 && engine->look(engine, &ignored) < 0)) {
+            p->due_usec = MIN(p->due_usec, now_usec() + PAUSE_USEC_MAX);
             return;
+        }
     }
     p->due_usec = 0;
 }

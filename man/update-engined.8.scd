@@ -109,6 +109,12 @@ _cache/_
 _begun-delta_, _faulty-delta_
 	Make *update-enginectl poll* stay with the delta that it has begun, or with the full payload until that has ended.
 
+_order_, _order.lock_
+	The order of hawkBit or Nebraska that *update-enginectl poll* has taken, and its verdict. It keeps its own room.
+
+_last-contact_, _next-contact_
+	Empty. Their dates are what *update-enginectl status* shows.
+
 _identity_
 	The device's ID in a fleet, from which {bucket} follows. Remove it from a disk that you clone.
 

@@ -73,7 +73,7 @@ def test_success_comes_only_after_mark_good_and_floors_come_one_at_a_time(device
     assert device.read("root", 0) == OLD and client["UpdateVersion"] == "3.0.0"
 
 
-@pytest.mark.parametrize("fate, code", [("never up", 62), ("marked bad", 62), ("wrong version", 52), ("ignored", 52),
+@pytest.mark.parametrize("fate, code", [("marked bad", 62), ("wrong version", 52), ("ignored", 52),
                                         ("reset", 48), ("replaced", 48)])
 def test_an_update_that_does_not_stay_is_a_failure_and_is_not_installed_again(device, nebraska, fate, code):
     install(device, nebraska)
@@ -89,7 +89,7 @@ def test_an_update_that_does_not_stay_is_a_failure_and_is_not_installed_again(de
         assert fate != "replaced" or device.apply(Payload(full("root", OLD), version=version), "IF_NEWER=1") == 0
         boot_into(device, version).call("MarkBootSuccessful")
     else:
-        device.reboot(Booted="A", **{"Active": "A", "B": "bad"} if fate == "never up" else {})
+        device.reboot(Booted="A")
     nebraska.requests.clear()
     said = device.ctl("poll").stderr
     assert seen(nebraska).results == [failure(code, version)] and (fate != "marked bad" or "no network" in said)

@@ -36,12 +36,16 @@ static char *get_part(const char *url, CURLUPart part, unsigned flags) {
     return copy;
 }
 
-char *url_origin(const char *url) {
+static char *get_origin(const char *url, unsigned port_flags) {
     _cleanup_free_ char *scheme = get_part(url, CURLUPART_SCHEME, 0);
     _cleanup_free_ char *host = get_part(url, CURLUPART_HOST, 0);
-    _cleanup_free_ char *port = get_part(url, CURLUPART_PORT, 0);
+    _cleanup_free_ char *port = get_part(url, CURLUPART_PORT, port_flags);
 
     return scheme && host ? xasprintf("%s://%s%s%s", scheme, host, port ? ":" : "", strempty(port)) : NULL;
+}
+
+char *url_origin(const char *url) {
+    return get_origin(url, 0);
 }
 
 char *url_host(const char *url) {
@@ -79,8 +83,8 @@ bool url_has_secret(const char *url) {
 }
 
 bool url_same_origin(const char *a, const char *b) {
-    _cleanup_free_ char *first = url_is_http(a) ? url_origin(a) : NULL;
-    _cleanup_free_ char *second = url_is_http(b) ? url_origin(b) : NULL;
+    _cleanup_free_ char *first = url_is_http(a) ? get_origin(a, CURLU_DEFAULT_PORT) : NULL;
+    _cleanup_free_ char *second = url_is_http(b) ? get_origin(b, CURLU_DEFAULT_PORT) : NULL;
 
     return first && second && strcasecmp(first, second) == 0;
 }

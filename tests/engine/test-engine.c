@@ -58,6 +58,8 @@ static void test_urls(_unused_ void **unused) {
     assert_string_equal(escaped, "a%2Fb%20%3F%23%25%C3%A9");
     assert_string_equal(dots, "_..");
     assert_true(url_same_origin("http://a.test/x", "HTTP://A.test/y?z"));
+    assert_true(url_same_origin("https://a.test/", "https://a.test:443/"));
+    assert_false(url_same_origin("https://a.test/", "https://a.test:80/"));
     assert_false(url_same_origin("https://a.test/", "http://a.test/"));
     assert_false(url_same_origin("http://a.test/", "http://a.test@b.test/"));
     assert_false(url_same_origin("/x", "/x"));

@@ -171,6 +171,13 @@ A device has one server: *URL=* here, in *[Omaha]* or in *[Poll]*. The reboot po
 *TargetTokenFile=*, *GatewayTokenFile=*
 	A file that holds the token. Without either, the client certificate of *[Network]* has to do.
 
+*Attribute=*
+	_NAME_=_VALUE_, for the server's target filters; may be repeated 96 times. Each half has at most 128 ASCII
+	characters, without ~ and `. The attributes version, compatible, slot and update-engine are always sent.
+
+*DistributionSet=*
+	The name under which a version that came without the server is reported. The default is *Compatible=*.
+
 # [Omaha]
 
 *URL=*

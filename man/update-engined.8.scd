@@ -60,7 +60,8 @@ Its environment has PATH, the proxy variables, and:
 The programs in *Hooks=* are asked before an update is downloaded, before the slot is switched, and before the reboot
 policy reboots. They come from the running system, and run as the daemon's user and in its sandbox, one at a time in the
 order of their names, until one does not say go. The one argument is *download*, *switch* or *reboot*; say go to any
-other.
+other. With hawkBit there is also *offer*, before a confirmation or a soft action. That one is asked by
+*update-enginectl poll*, in its sandbox, and the version and size are the server's unsigned word.
 
 Exit status 0 is go, 75 is later (error 36) and 77 is no (error 35). The last line of output, up to 200 bytes, is the
 reason; all of it is logged at the debug level. A hook that ends in any other way, prints more than 10000 lines or

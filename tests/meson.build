@@ -12,6 +12,9 @@ unit_tests = {
   'engine/test-engine.c': engine,
   'payload/test-verity.c': payload,
 }
+if optional['json_c'].found()
+  unit_tests += {'fleet/test-hawkbit.c': fleet}
+endif
 foreach source, libraries : unit_tests
   name = source.split('/')[1].split('.')[0]
   test(name, executable(name, source, dependencies: [cmocka, libraries]))

@@ -93,6 +93,8 @@ static const Key keys[] = {
     {"Hawkbit", "Id", KEY_STRING, AT(hawkbit.id), "", 0, 0},
     {"Hawkbit", "TargetTokenFile", KEY_PATH, AT(hawkbit.target_token_file), "", 0, 0},
     {"Hawkbit", "GatewayTokenFile", KEY_PATH, AT(hawkbit.gateway_token_file), "", 0, 0},
+    {"Hawkbit", "Attribute", KEY_LINES, AT(hawkbit.attributes), "", 0, 0},
+    {"Hawkbit", "DistributionSet", KEY_STRING, AT(hawkbit.distribution_set), "", 0, 0},
     {"Omaha", "URL", KEY_STRING, AT(omaha.url), "", 0, 0},
     {"Omaha", "AppId", KEY_STRING, AT(omaha.app_id), "", 0, 0},
     {"Omaha", "Track", KEY_STRING, AT(omaha.track), "stable", 0, 0},

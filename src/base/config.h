@@ -74,7 +74,7 @@ typedef struct Config {
     } poll;
 
     struct {
-        char *url, *tenant, *id, *target_token_file, *gateway_token_file;
+        char *url, *tenant, *id, *target_token_file, *gateway_token_file, *distribution_set, **attributes;
     } hawkbit;
 
     struct {

@@ -7,7 +7,7 @@
 #include "base/text.h"
 
 const char *hook_stage_name(HookStage stage) {
-    static const char *const names[N_HOOK_STAGES] = {"download", "switch", "reboot"};
+    static const char *const names[N_HOOK_STAGES] = {"download", "switch", "reboot", "offer"};
 
     return names[stage];
 }
@@ -34,6 +34,7 @@ void hold_to_error(const Hold *hold, Error *ret) {
         [HOOK_SWITCH] = "the update is kept, so activate it when the hook agrees, or with "
                         "'update-enginectl activate --force'",
         [HOOK_REBOOT] = "wait, or reboot by hand",
+        [HOOK_OFFER] = "wait until it agrees, or assign the update as forced and without confirmation",
     };
     bool no = hold->answer == HOOK_NO;
 

@@ -10,6 +10,7 @@ typedef enum HookStage {
     HOOK_DOWNLOAD,
     HOOK_SWITCH,
     HOOK_REBOOT,
+    HOOK_OFFER, /* a server leaves it to the device whether to take an update at all */
     N_HOOK_STAGES,
 } HookStage;
 

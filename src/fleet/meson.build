@@ -4,6 +4,9 @@ fleet_sources = files(
 if optional['expat'].found()
   fleet_sources += files('omaha.c', 'omaha-reply.c', 'semver.c')
 endif
+if optional['json_c'].found()
+  fleet_sources += files('hawkbit.c', 'hawkbit-body.c', 'hawkbit-consent.c', 'hawkbit-reply.c')
+endif
 fleet_libraries = [engine, optional['json_c'], optional['expat']]
 
 fleet = declare_dependency(

@@ -31,6 +31,10 @@ const Protocol *server_protocol(const Config *c) {
     if (c->omaha.url)
         return &protocol_omaha;
 #endif
+#if HAVE_JSON_C
+    if (c->hawkbit.url)
+        return &protocol_hawkbit;
+#endif
     return c->hawkbit.url || c->omaha.url ? NULL : &protocol_static;
 }
 

@@ -4,19 +4,12 @@ import json
 
 import pytest
 from support.common import needs_root, needs_tool, run, seeing, wait_for
-from support.hawkbit import OPENAPI, Hawkbit
+from support.hawkbit import OPENAPI
 from support.payloads import flipped, noise, sha256
 
 IMAGE = noise(100_000)
 DESCRIPTION = f"""software = {{ version = "2"; hardware-compatibility: [ "1" ];
     files: ( {{ filename = "image"; path = "/tmp/installed"; sha256 = "{sha256(IMAGE).hex()}"; }} ); }}"""
-
-
-@pytest.fixture
-def hawkbit():
-    server = Hawkbit()
-    yield server
-    server.close()
 
 
 @needs_root

@@ -12,6 +12,9 @@ fuzz_targets = {
   'bspatch': codec,
   'puffpatch': codec,
 }
+if optional['json_c'].found()
+  fuzz_targets += {'hawkbit': fleet}
+endif
 
 foreach name, libraries : fuzz_targets
   executable('fuzz-' + name, 'fuzz-' + name + '.c', get_option('fuzzers') ? [] : 'replay.c',

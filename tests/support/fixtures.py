@@ -9,6 +9,7 @@ import pytest
 
 from .common import run
 from .device import Device
+from .hawkbit import Hawkbit
 from .server import Server
 
 os.environ["PATH"] += ":/usr/sbin:/sbin"
@@ -107,6 +108,12 @@ def new_server():
 @pytest.fixture
 def server(new_server):
     return new_server()
+
+
+@pytest.fixture
+def hawkbit():
+    with contextlib.closing(Hawkbit()) as server:
+        yield server
 
 
 @pytest.fixture

@@ -8,8 +8,6 @@ import re
 import threading
 import urllib.parse
 
-import jsonschema
-
 from .server import Handler, Server
 
 OPENAPI = os.environ.get("UPDATE_ENGINE_HAWKBIT_OPENAPI")
@@ -23,6 +21,7 @@ def validator(template, method, request):
     """For the body of a request, or of its answer. None without the document."""
     if not OPENAPI:
         return None
+    import jsonschema
     with open(OPENAPI) as file:
         document = json.load(file)
     # The document gives this as a pattern, though it is only a description.

@@ -351,8 +351,6 @@ def test_the_server_is_asked_again_while_the_reboot_waits(device, nebraska, star
     with nebraska.lock:
         nebraska.instances.clear()
         nebraska.release("1.0.0")
-    while poll.poll() is None:
-        if logind.was_called():
-            logind.tell_locks(("shutdown", "block"))
+    wait_for(lambda: logind.was_called() and logind.tell_locks(("shutdown", "block")) or poll.poll() is not None)
     assert poll.returncode == 0 and "taken its order back" in poll.stderr.read()
     device.assert_not_switched()

@@ -66,8 +66,8 @@ def break_slot_a(folder):
     run("debugfs", "-w", "-f", "-", f"{folder}/disk?offset={(1 + BOOT_MIB) * MIB}", input="\n".join(BREAK_INIT))
 
 
-def create(folder, backend):
-    """Makes folder/disk with version 1 in slot A. Returns QEMU's arguments for the firmware."""
+def create(folder, backend, version=1):
+    """Makes folder/disk with that version in slot A. Returns QEMU's arguments for the firmware."""
     shutil.rmtree(folder, ignore_errors=True)
     (folder / "boot/EFI/BOOT").mkdir(parents=True)
     run("cp", "-a", IMAGES / "var", folder / "var")
@@ -85,13 +85,14 @@ def create(folder, backend):
     run("mkfs.vfat", "-C", folder / "boot.img", BOOT_MIB * 1024)
     run("mcopy", "-s", "-i", folder / "boot.img", *(folder / "boot").iterdir(), "::")
     run("mkfs.ext4", "-q", "-d", folder / "var", folder / "data.img", f"{DATA_MIB}M")
-    for image, start in (folder / "boot.img", 1), (IMAGES / "1.img", 1 + BOOT_MIB), (folder / "data.img", data_start):
+    root = IMAGES / f"{version}.img"
+    for image, start in (folder / "boot.img", 1), (root, 1 + BOOT_MIB), (folder / "data.img", data_start):
         copy_into(disk, image, start * MIB)
     return firmware
 
 
-def machine(name, backend):
+def machine(name, backend, version=1):
     images.build()
-    result = Machine(images.FOLDER / name, create(images.FOLDER / name, backend))
+    result = Machine(images.FOLDER / name, create(images.FOLDER / name, backend, version))
     result.backend = backend
     return result

@@ -1,6 +1,7 @@
-"""Five versions of a Debian system with the package, and the payloads that lead from one to the next.
+"""Versions of a Debian system with the package, and the payloads that lead from one to the next.
 
 1 is on the disk. 2 is sound, 3 fails its health check, 4 has no init, and 5 has no health check and panics late.
+1.0.0 to 3.0.0 are 1 to 3 with a network and the fleet unit.
 """
 import hashlib
 import os
@@ -24,8 +25,10 @@ UNUSED_UNITS = """getty.target timers.target e2scrub_reap.service systemd-boot-u
     systemd-boot-system-token.service dev-hugepages.mount dev-mqueue.mount sys-kernel-debug.mount
     sys-kernel-tracing.mount systemd-random-seed.service systemd-update-utmp.service
     systemd-update-utmp-runlevel.service systemd-modules-load.service systemd-sysctl.service""".split()
-MODULES = "vfat nls_ascii nls_cp437 nls_utf8 efivarfs loop dm-verity autofs4".split()
+MODULES = "vfat nls_ascii nls_cp437 nls_utf8 efivarfs loop dm-verity autofs4 virtio_pci virtio_net".split()
 BREAK_INIT = "cd /usr/sbin", "rm init", "symlink init /usr/bin/false"
+JOIN_FLEET = ("cd /etc", f"write {os.devnull} fleet", "cd systemd/system/multi-user.target.wants",
+              "symlink update-engine-fleet.service /lib/systemd/system/update-engine-fleet.service")
 
 
 def put(path, text):
@@ -101,10 +104,13 @@ def build():
     make_version(4, *BREAK_INIT)
     make_version(5, "cd /etc", f"write {os.devnull} crash",
                  "cd systemd/system/boot-complete.target.requires", "rm health-check.service")
+    for version in "1.0.0", "2.0.0":
+        make_version(version, *JOIN_FLEET)
+    make_version("3.0.0", *JOIN_FLEET, "cd /etc", f"write {os.devnull} broken")
 
     run("dpkg-deb", "--extract", next(PACKAGES.glob("update-engine-tools_*.deb")), IMAGES / "tools")
     (IMAGES / "var/payloads").mkdir()
     make_payload(2)
-    for old, new in (1, 2), (2, 3), (2, 4), (2, 5):
+    for old, new in (1, 2), (2, 3), (2, 4), (2, 5), ("1.0.0", "2.0.0"), ("2.0.0", "3.0.0"):
         make_payload(new, old)
     (IMAGES / stamp).touch()

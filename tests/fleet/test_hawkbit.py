@@ -6,6 +6,7 @@ import pytest
 from support.common import KIB, TIMEOUT, wait_for
 from support.hawkbit import Chunk, Hawkbit
 from support.hawkbit_board import DELTA, FULL, NEW, OPTIONS, Board
+from support.logind import Logind
 from support.payloads import Payload, delta, flipped, full, key, noise
 from support.server import make_certificate
 
@@ -209,6 +210,16 @@ def test_the_server_sees_which_hook_holds_the_update(board):
     board.hook("switch", "exit 0")
     board.poll()
     board.device.assert_installed(FULL)
+
+
+def test_the_server_sees_which_hook_holds_the_reboot(board, spawn):
+    board.hook("reboot", "echo the oven is on; exit 75")
+    board.device.set("Poll", Reboot="now").start()
+    logind, action = Logind(board.device.bus), board.assign()
+    board.start_poll(spawn)
+    logind.tell_locks()
+    wait_for(lambda: "The reboot waits for the hook app: the oven is on" in action.text())
+    assert action.state == "running"
 
 
 def test_a_cancel_of_an_unknown_action_is_answered_and_the_next_one_installed(board):

@@ -7,7 +7,7 @@ from support.common import KIB, TIMEOUT, wait_for
 from support.hawkbit import Chunk, Hawkbit
 from support.hawkbit_board import DELTA, FULL, NEW, OPTIONS, Board
 from support.logind import Logind
-from support.payloads import Payload, delta, flipped, full, key, noise
+from support.payloads import Payload, delta, field, flipped, full, key, noise
 from support.server import make_certificate
 
 
@@ -117,7 +117,7 @@ def test_an_offline_install_is_reported_once_it_is_good(board, hawkbit):
 
 
 def test_download_only_ends_after_the_verification_and_is_not_fetched_again(board, hawkbit):
-    broken = Payload(full("root", noise(len(NEW)), step=64), final_keys=[key("other")], **OPTIONS)
+    broken = Payload(full("root", NEW, new_info=field(1, len(NEW)) + field(2, bytes(32))), **OPTIONS)
     action = board.assign({"full.bin": broken}, type="downloadonly")
     board.poll(check=False)
     assert action.state == "error"

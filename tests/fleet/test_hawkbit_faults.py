@@ -145,7 +145,7 @@ def test_wrong_settings_are_named_before_any_request(board, hawkbit):
         device.set("Hawkbit", **settings)
         result = board.poll(check=False)
         assert result.returncode == 1 and words in result.stderr and "secret" not in result.stderr
-    assert not hawkbit.calls
+    assert "already an attribute" in device.ctl("check", check=False).stdout and not hawkbit.calls
 
 
 @pytest.mark.parametrize("healthy, daemon_too", [(True, False), (False, True)])

@@ -3,6 +3,7 @@ import contextlib
 
 import pytest
 from support.common import wait_for
+from support.hawkbit import Hawkbit
 from support.nebraska import APP_ID, Nebraska
 
 from . import disks, images
@@ -26,7 +27,21 @@ class Omaha:
         return [(state == "complete", code) for state, code, *_ in instance.results] if instance else []
 
 
-@pytest.fixture(scope="class", params=[Omaha])
+class Ddi:
+    def __init__(self):
+        self.server = Hawkbit()
+        self.server.sleep = "00:00:10"
+        self.settings = f"[Hawkbit]\nURL=http://{SERVER}\nId=vm\nGatewayTokenFile=/var/token"
+
+    def release(self, version, payload):
+        self.server.assign("vm", {"update.bin": payload})
+
+    def results(self):
+        return [(action.state == "finished", action.history[-1].code or 0)
+                for action in self.server.target("vm").actions if not action.active]
+
+
+@pytest.fixture(scope="class", params=[Omaha, Ddi])
 def device(request):
     fleet = request.param()
     fleet.server.base = f"http://{SERVER}"
@@ -53,6 +68,7 @@ class TestFleet:
         vm.boot()
         vm.wait_until("systemctl is-active update-engine-mark-good")
         vm.run(f"cat >>/var/engine.conf <<END\n[Poll]\nReboot=now\nInterval=10s\n{vm.fleet.settings}\nEND")
+        vm.write("/var/token", getattr(vm.fleet.server, "gateway_token", ""))
         vm.run("update-enginectl check")
         release(vm, "1.0.0", "2.0.0")
         vm.send("systemctl restart update-engine-fleet")

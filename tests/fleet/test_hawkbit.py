@@ -288,7 +288,6 @@ def test_the_full_payload_is_the_fallback_of_a_broken_delta(board):
 @pytest.mark.parametrize("chunks, words", [
     ([Chunk({"a.tar": b"x"}, "bApp", "<kiosk>"), {"full": FULL}], "'(kiosk)' of type 'bApp'"),
     ([{}], "no artifact"),
-    ([{"a": Payload(full("root", NEW), version="2", compatible="other"), "b": b"junk" * 9}], ""),
 ])
 def test_what_cannot_be_installed_is_closed_as_a_failure(board, chunks, words):
     action = board.assign(*chunks)

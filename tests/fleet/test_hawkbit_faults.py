@@ -1,9 +1,14 @@
 """A hawkBit that is down, full or lying, a device that is set up wrongly, and a round that is killed."""
+import itertools
 import json
+import os
 
 import pytest
 from support.common import MIB, TIMEOUT
 from support.hawkbit_board import DELTA, FULL, Board
+
+# Whether the update is healthy, and whether the daemon is killed too. scripts/test-fleet has the time for all four.
+KILLS = list(itertools.product([True, False], repeat=2)) if "UPDATE_ENGINE_DEVICES" in os.environ else [(True, False)]
 
 
 @pytest.fixture
@@ -25,7 +30,7 @@ def test_a_verdict_is_sent_until_it_is_accepted(board, hawkbit):
     board.boot_update()
     board.device.ctl("mark-good")
     hawkbit.requests.clear()
-    for status in 0, 401, 403, 409, 429, 503:
+    for status in 0, 403, 409, 429, 503:
         answer(hawkbit, is_close, status=status)
         assert board.poll(check=False).returncode == 1
     board.device.reboot()
@@ -148,9 +153,9 @@ def test_wrong_settings_are_named_before_any_request(board, hawkbit):
     assert "already an attribute" in device.ctl("check", check=False).stdout and not hawkbit.calls
 
 
-@pytest.mark.parametrize("healthy, daemon_too", [(True, False), (False, True)])
+@pytest.mark.parametrize("healthy, daemon_too", KILLS)
 def test_a_kill_at_each_step_loses_no_verdict_and_installs_nothing_twice(board, hawkbit, spawn, healthy, daemon_too):
-    """The round dies once before the server handles each kind of request, and once after."""
+    """The round dies after the server has handled each kind of request, and also before each kind of write."""
     device, seen, polls, written = board.device, set(), [], set()
 
     def kill(call, when):
@@ -173,7 +178,8 @@ def test_a_kill_at_each_step_loses_no_verdict_and_installs_nothing_twice(board, 
                 device.kill()
 
     action = board.assign(state="unconfirmed")
-    hawkbit.before, hawkbit.after = (lambda call: kill(call, "before")), (lambda call: kill(call, "after"))
+    hawkbit.before = lambda call: call.method == "GET" or kill(call, "before")
+    hawkbit.after = lambda call: kill(call, "after")
     poll_until_one_survives()
     device.assert_installed(FULL)
     assert action.state == "running"

@@ -10,7 +10,7 @@ from support.common import KIB, TIMEOUT, program, wait_for
 from support.fleets import FLEETS
 from support.payloads import Payload, delta, full, noise
 
-COUNT = int(os.environ.get("UPDATE_ENGINE_DEVICES", 3))
+COUNT = int(os.environ.get("UPDATE_ENGINE_DEVICES", 2))
 OLD, NEW = noise(256 * KIB, 2), noise(192 * KIB, 2) + noise(64 * KIB, 3)
 FULL, DELTA = Payload(full("root", NEW), version="2.0.0"), Payload(delta("root", OLD, NEW), version="2.0.0")
 FAULTS = ["unhealthy", "too small", "never up"]

@@ -63,6 +63,12 @@ B=/dev/disk/by-partlabel/root_b
 
 *OSRelease=*/etc/os-release
 
+*Hooks=*/usr/lib/update-engine/hooks
+	A folder of programs, or one program, that may put off or refuse an update; see *update-engined*(8). Read each time.
+
+*HookTimeout=*1min
+	For each hook's answer.
+
 *Workers=*
 	Operations applied at once. The default is two more than there are processors, and at most 8.
 
@@ -144,11 +150,50 @@ B=/dev/disk/by-partlabel/root_b
 *Headers=*
 	A file of headers, such as AUTHORIZATION.
 
+*Interval=*
+	The time between the rounds of *update-enginectl poll --loop*, at most 7d. The default is 4h here and 45min for
+	*[Omaha]*. For *[Hawkbit]* it is 5min, and holds only until the server has named its own.
+
 *Reboot=*never
 	never, now or window. The last two wait for as long as a lock of logind's blocks shutdown, root's included.
 
 *RebootWindow=*02:00-04:00
 	In local time. It may span midnight. It stays closed while the clock is before 2025 or *BuildTime=*.
+
+# [Hawkbit]
+
+A device has one server: *URL=* here, in *[Omaha]* or in *[Poll]*. The reboot policy of *[Poll]* holds for all three.
+
+*URL=*
+	The server, without the tenant.
+
+*Tenant=*DEFAULT
+
+*Id=*
+	The controller ID. The default is 32 hex digits that outlive reboots and updates.
+
+*TargetTokenFile=*, *GatewayTokenFile=*
+	A file that holds the token. Without either, the client certificate of *[Network]* has to do.
+
+*Attribute=*
+	_NAME_=_VALUE_, for the server's target filters; may be repeated 96 times. Each half has at most 128 ASCII
+	characters, without ~ and `. The attributes version, compatible, slot and update-engine are always sent.
+
+*DistributionSet=*
+	The name under which a version that came without the server is reported. The default is *Compatible=*.
+
+# [Omaha]
+
+*URL=*
+	For Nebraska it ends in /v1/update/.
+
+*AppId=*
+	The application's ID or product ID.
+
+*Track=*stable
+
+*Id=*
+	The machine ID that the server sees, at most 50 characters. The default is as for *[Hawkbit]*.
 
 # [Recovery]
 

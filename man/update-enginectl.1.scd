@@ -11,7 +11,8 @@ update-enginectl - control the update engine
 # COMMANDS
 
 *status*
-	Show what the engine is doing or waiting for, how the last update ended, and both slots. This is the default.
+	Show what the engine is doing or waiting for, how the last update ended, both slots, and the last and the next
+	contact with the server. This is the default.
 
 *apply* _URL_|_FILE_...
 	Install payloads or OTA zips, and show the progress. Several make one update, with one switch; each must bring
@@ -25,9 +26,13 @@ update-enginectl - control the update engine
 	slot.
 
 *poll*
-	Install from the server in *[Poll]* if it has something new, then follow the reboot policy. The command waits, and
-	says for what, while the reboot window is closed, the clock is not set, or anyone holds a lock that blocks shutdown
-	(*systemd-inhibit*(1)). update-engine-poll.timer runs it.
+	Do one round with the server in *[Poll]*, *[Hawkbit]* or *[Omaha]*: send the verdict that it is owed, ask, and install
+	what is new. Then follow the reboot policy. The command waits, and says for what, while the reboot window is closed,
+	the clock is not set, anyone holds a lock that blocks shutdown (*systemd-inhibit*(1)), or a hook says later. During
+	that wait it goes on asking hawkBit or Nebraska, which may take the order back. update-engine-poll.timer runs it.
+
+	Where the state directory does not last or cannot be written, it reboots only for an update that it has just
+	installed itself.
 
 *follow*
 	Show the progress of the running update until it ends. If there is none, report the last one.
@@ -39,8 +44,9 @@ update-enginectl - control the update engine
 	Change the running update's rate limit, in bytes a second, such as 500K or 2M. 0 lifts it. The next update starts with
 	its own limit again.
 
-*activate* [_METADATA_]
+*activate* [*--force*] [_METADATA_]
 	Verify the installed update again and boot it next. Nothing is downloaded. Postinstall runs unless it already has.
+	With *--force*, no hook is asked.
 
 *deactivate*
 	Boot the running slot next, and keep the installed update for *activate*.
@@ -65,10 +71,10 @@ update-enginectl - control the update engine
 	slot comes back.
 
 *check*
-	Test the configuration, state directory, keys, build time, boot state, units, partitions and CA certificates. Each
-	line is *ok*, *warn* or *FAIL*, and the last two say how to mend it. A failure means that updates cannot work, and
-	gives exit status 1. A warning is for what may be meant, or may go wrong only later; read each before shipping. It
-	needs no daemon, and changes nothing.
+	Test the configuration, state directory, keys, build time, boot state, units, partitions, hooks and the server's
+	settings. Each line is *ok*, *warn* or *FAIL*, and the last two say how to mend it. A failure means that updates
+	cannot work, and gives exit status 1. A warning is for what may be meant, or may go wrong only later; read each before
+	shipping. It needs no daemon and no network, and changes nothing.
 
 # OPTIONS
 
@@ -83,7 +89,8 @@ update-enginectl - control the update engine
 	Where the payload is within its source.
 
 *--fallback*=_URL_, *--if-newer*, *--force*, *--no-switch*
-	Short for the headers FALLBACK_URL, IF_NEWER=1, FORCE=1 and SWITCH_SLOT_ON_REBOOT=0.
+	Short for the headers FALLBACK_URL, IF_NEWER=1, FORCE=1 and SWITCH_SLOT_ON_REBOOT=0. So *--force* installs what was
+	rolled back, and without *--if-newer* asks no hook.
 
 *--no-follow*
 	Return as soon as the request is accepted.
@@ -91,15 +98,20 @@ update-enginectl - control the update engine
 *--wait*
 	With *follow*: wait for an update if none is running.
 
+*--loop*
+	With *poll*: repeat the round at the server's interval, with jitter and back-off, until the device reboots.
+	update-engine-fleet.service runs it.
+
 *--json*
 	With *status*: print one object. Its keys are the bus properties in snake case, and *status_name*. *slots* maps A
-	and B to objects with *booted*, *active*, *state* and *version*.
+	and B to objects with *booted*, *active*, *state* and *version*. *server* is the origin of the configured server, or
+	empty. *last_contact* and *next_contact* are in seconds since 1970, or 0.
 
 	With *check*: print an object with *ok*, and *checks*, a list of objects with *topic*, *verdict* (ok, warn or fail)
 	and *message*.
 
 *--config*=_FILE_
-	With *check* and *poll*: the configuration.
+	With *check*, *poll* and *status*: the configuration.
 
 *--session*
 	Use the session bus.

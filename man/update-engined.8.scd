@@ -59,6 +59,38 @@ Its environment has PATH, the proxy variables, and:
 *UPDATE_ENGINE_VERSION*
 	The payload's version, or empty.
 
+# HOOKS
+
+The programs in *Hooks=* are asked before an update is downloaded, before the slot is switched, and before the reboot
+policy reboots. They come from the running system, and run as the daemon's user and in its sandbox, one at a time in the
+order of their names, until one does not say go. The one argument is *download*, *switch* or *reboot*; say go to any
+other. With hawkBit there is also *offer*, before a confirmation or a soft action. That one is asked by
+*update-enginectl poll*, in its sandbox, and the version and size are the server's unsigned word.
+
+Exit status 0 is go, 75 is later (error 36) and 77 is no (error 35). The last line of output, up to 200 bytes, is the
+reason; all of it is logged at the debug level. A hook that ends in any other way, prints more than 10000 lines or
+outlasts *HookTimeout=* counts as later. When a hook ends, all its descendants are killed. Suspending or cancelling the
+update kills it too, and resuming asks all hooks again.
+
+Passed over are folders, links to _/dev/null_, files that are not executable (with a warning), and names that start with
+a dot, are framed by #, or end in ~, .bak, .old, .orig, .disabled, .dpkg-\*, .rpmsave, .rpmnew or .rpmorig.
+
+The environment has PATH, LANG, TZ, TMPDIR, and:
+
+*UPDATE_ENGINE_VERSION*, *UPDATE_ENGINE_RUNNING_VERSION*
+	Of the update and of the running system, or empty.
+
+*UPDATE_ENGINE_SIZE*
+	The bytes of the update's payloads, whatever part of them is still to come. 0 before the reboot of a rollback.
+
+*UPDATE_ENGINE_SLOT*
+	The update's slot, A or B.
+
+*UPDATE_ENGINE_UNATTENDED*
+	1 for a request with *IF_NEWER=1*, as a poll's, and before the reboot. Otherwise 0.
+
+docs/hooks.md has an example, and says which requests ask.
+
 # FILES
 
 These are in *StateDirectory=*, which both slots must share. If it cannot be written or does not outlive a reboot,
@@ -87,6 +119,12 @@ _cache/_
 
 _begun-delta_, _faulty-delta_
 	Make *update-enginectl poll* stay with the delta that it has begun, or with the full payload until that has ended.
+
+_order_, _order.lock_
+	The order of hawkBit or Nebraska that *update-enginectl poll* has taken, and its verdict. It keeps its own room.
+
+_last-contact_, _next-contact_
+	Empty. Their dates are what *update-enginectl status* shows.
 
 _identity_
 	The device's ID in a fleet, from which {bucket} follows. Remove it from a disk that you clone.

@@ -41,6 +41,7 @@ static const struct {
     [ERROR_METADATA_SIZE] = {"kDownloadInvalidMetadataSize",
                              "use an intact payload and the properties that belong to it"},
     [ERROR_DECLINED] = {"kOmahaUpdateIgnoredPerPolicy", NULL},
+    [ERROR_DEFERRED] = {"kOmahaUpdateDeferredPerPolicy", NULL},
     [ERROR_OPERATION_HASH_MISSING] = {"kDownloadOperationHashMissingError", REBUILD},
     [ERROR_METADATA_UNSIGNED] = {"kDownloadMetadataSignatureMissingError", "sign it, or set AllowUnsigned=yes"},
     [ERROR_POWERWASH] = {"kPostinstallPowerwashError", "make the state directory writable, then retry"},
@@ -108,4 +109,10 @@ char *error_sentence(const Error *e) {
 
 const char *error_code_name(int code) {
     return code >= 0 && (size_t) code < ELEMENTSOF(codes) && codes[code].name ? codes[code].name : "kUnknown";
+}
+
+int error_from_sentence(Error *e, ErrorCode code, const char *sentence) {
+    size_t length = strlen(sentence);
+
+    return error_advise(e, code, "", "%.*s", (int) (length - (length > 0 && sentence[length - 1] == '.')), sentence);
 }

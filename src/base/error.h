@@ -31,6 +31,7 @@ typedef enum ErrorCode {
     ERROR_OPERATION_HASH = 29,
     ERROR_METADATA_SIZE = 32,
     ERROR_DECLINED = 35,
+    ERROR_DEFERRED = 36,
     ERROR_OPERATION_HASH_MISSING = 38,
     ERROR_METADATA_UNSIGNED = 39,
     ERROR_POWERWASH = 41,
@@ -82,5 +83,7 @@ static inline int error_failure(void) {
 
 /* "Cause; what to do." as printable UTF-8. The caller frees it. */
 char *error_sentence(const Error *e);
+/* The reverse, for a sentence that came from the daemon with its advice. Returns -1. */
+int error_from_sentence(Error *e, ErrorCode code, const char *sentence);
 /* Android's name for the number, such as "kDownloadTransferError". */
 const char *error_code_name(int code);

@@ -3,9 +3,9 @@ import hmac
 import subprocess
 
 import pytest
-from jeepney import HeaderFields, new_method_return
-from support.bus import Client
 from support.common import KIB, TIMEOUT, needs_root, program, run, seeing
+from support.hooks import LATER, NO, Hooks
+from support.logind import Logind
 from support.payloads import Payload, delta, flipped, full, noise
 
 OLD, NEW = noise(256 * KIB, 2), noise(256 * KIB, 3)
@@ -175,22 +175,20 @@ def test_an_unknown_placeholder(polling, server):
     assert "{serial} is unknown" in polling.ctl("poll", check=False).stderr and not server.requests
 
 
-class Logind(Client):
-    def __init__(self, bus):
-        super().__init__(bus)
-        self.serve("org.freedesktop.login1")
-
-    def answer(self, member, *reply):
-        call = self.next_call()
-        assert call.header.fields[HeaderFields.member] == member
-        self.connection.send(new_method_return(call, *reply))
-
-    def tell_locks(self, *locks):
-        self.answer("ListInhibitors", "a(ssssuu)", ([(what, "backup", "Copying", mode, 0, 1) for what, mode in locks],))
-
-    def was_called(self):
-        self.has_daemon()
-        return bool(self.calls)
+@pytest.mark.parametrize("stage, answer, status", [("download", LATER, 0), ("switch", LATER, 0), ("switch", NO, 1)])
+def test_a_hook_does_not_cost_the_delta(polling, server, stage, answer, status):
+    hooks = Hooks(polling)
+    hooks.add(**{stage: f"echo mid-job; exit {answer}"})
+    server.publish(DELTA, DELTA_PATH)
+    polling.start()
+    for _ in range(3):
+        result = polling.ctl("poll", check=False)
+        assert result.returncode == status and f"the {stage}: mid-job" in result.stdout + result.stderr
+    hooks.add()
+    polling.ctl("poll")
+    assert {request.path for request in server.requests} == {DELTA_PATH}
+    assert server.sent() < len(DELTA.data) + 3 * len(DELTA.metadata) + KIB
+    polling.assert_installed(DELTA)
 
 
 @pytest.fixture
@@ -241,6 +239,46 @@ def test_a_reboot_waits_for_an_inhibitor_even_of_root(polling, installed, policy
         logind.tell_locks()
         logind.answer("Reboot")
     assert poll.wait(TIMEOUT) == 0 and not logind.was_called()
+
+
+def test_a_reboot_waits_for_a_hook_and_then_looks_at_the_locks_again(polling, installed):
+    hooks = Hooks(polling)
+    hooks.add(reboot=f"echo printing; exit {LATER}")
+    poll, logind = installed("2030-01-01 00:10:00", Reboot="now")
+    logind.tell_locks()
+    assert "the hook app: printing" in next_wait(poll) and hooks.hold() == ("app", "reboot", "later", "printing")
+    hooks.add()
+    logind.tell_locks()
+    logind.tell_locks(("shutdown", "block"))
+    assert "backup" in next_wait(poll) and polling.client["HeldBy"] == ""
+    for _ in range(4):
+        logind.tell_locks()
+    logind.answer("Reboot")
+    assert poll.wait(TIMEOUT) == 0
+
+
+@pytest.mark.parametrize("withdrawn", [False, True])
+def test_no_reboot_after_a_no_or_if_the_update_goes_while_a_hook_runs(polling, installed, withdrawn):
+    polling.connect()
+    reset = f"DBUS_SYSTEM_BUS_ADDRESS={polling.bus.address} {program('update-enginectl')} reset"
+    Hooks(polling).add(reboot=reset if withdrawn else f"echo not on Fridays; exit {NO}")
+    poll, logind = installed("2030-01-01 00:10:00", Reboot="now")
+    logind.tell_locks()
+    assert poll.wait(TIMEOUT) == (0 if withdrawn else 1) and not logind.was_called()
+    assert withdrawn or "The hook app refuses the reboot: not on Fridays" in poll.stderr.read()
+
+
+@needs_root
+def test_no_reboot_loop_where_the_state_does_not_last_and_the_switch_is_ignored(polling, mount):
+    mount("-t", "tmpfs", "tmpfs", polling.state)
+    polling.set("Poll", Reboot="now").start()
+    logind = Logind(polling.bus)
+    assert polling.apply(FULL) == 0
+    polling.stop()
+    for path in polling.state.iterdir():
+        path.unlink()
+    assert polling.reboot(Booted="A")["LastResult"] == "need-reboot"
+    assert "Not rebooting" in polling.ctl("poll", check=False, timeout=30).stderr and not logind.was_called()
 
 
 def bucket_with(device, server, machine_id):

@@ -10,9 +10,9 @@
 #include "base/device-name.h"
 #include "base/device.h"
 #include "boot/boot.h"
+#include "engine/hook-files.h"
 #include "engine/preflight.h"
-#include "fetch/tls.h"
-#include "fetch/url.h"
+#include "fleet/server.h"
 #include "programs/ctl/ctl.h"
 #include "slots/directory.h"
 
@@ -22,11 +22,11 @@
 #define LUKS_MAGIC "LUKS\xba\xbe"
 #define UNIT_FOLDERS "{/etc,/run,/usr/local/lib,/usr/lib,/lib}/systemd/system/"
 
-typedef enum Verdict {
+typedef enum Grade {
     VERDICT_OK,
     VERDICT_WARN,
     VERDICT_FAIL,
-} Verdict;
+} Grade;
 
 typedef struct Checker {
     const Config *config;
@@ -36,7 +36,7 @@ typedef struct Checker {
     int booted;
 } Checker;
 
-static void say(Checker *c, Verdict verdict, char *text) {
+static void say(Checker *c, Grade verdict, char *text) {
     static const char *const labels[] = {"ok", "warn", "FAIL"}, *const names[] = {"ok", "warn", "fail"};
     _cleanup_(buffer_done) Buffer message = {0};
 
@@ -199,6 +199,22 @@ static void check_partitions(Checker *c) {
         check_partition(c, &c->config->partitions[i]);
 }
 
+static void check_hooks(Checker *c) {
+    _cleanup_(strv_freep) char **paths = NULL;
+    const char *location = c->config->hooks;
+    Error error;
+
+    if (hook_files_list(location, &paths, &error) < 0)
+        fail_with(c, &error);
+    else if (!streq(location, HOOKS_DEFAULT_PATH) && access(location, F_OK) < 0)
+        fail(c, "No hook is asked, because %s does not exist; mend Hooks=.", location);
+    for (char **path = paths; path && *path; path++)
+        if (hook_file_check(*path, &error) < 0)
+            fail_with(c, &error);
+        else
+            pass(c, "The hook %s can run.", *path);
+}
+
 static void check_network(Checker *c) {
     const char *files[] = {c->config->network.ca_bundle, c->config->network.client_certificate,
                            c->config->network.client_key};
@@ -213,11 +229,17 @@ static void check_network(Checker *c) {
 }
 
 static void check_poll(Checker *c) {
+    const Config *config = c->config;
     Error error;
 
-    if ((url_is_https(c->config->poll.url) || url_is_https(c->config->poll.full_url)) &&
-        tls_check_authorities(c->config, &error) < 0)
+    if (!server_url(config))
+        return;
+    if (server_check_choice(config, &error) < 0 || server_check(config, &error) < 0)
         fail_with(c, &error);
+    else if (server_protocol(config)->conclude && !streq(config->boot.backend, "file") &&
+             !has_unit_file("*.{wants,requires}/update-engine-fleet.service"))
+        warn(c, "The server hears how an update went only at the next poll; run 'systemctl enable "
+                "update-engine-fleet' in the image.");
 }
 
 static void check_all(Checker *c) {
@@ -225,10 +247,15 @@ static void check_all(Checker *c) {
         const char *topic;
         void (*run)(Checker *c);
     } checks[] = {
-        {"state", check_state_directory}, {"trust", check_trust},
-        {"trust", check_build_time},      {"boot", check_boot},
-        {"units", check_units},           {"partitions", check_partitions},
-        {"network", check_network},       {"poll", check_poll},
+        {"state", check_state_directory},
+        {"trust", check_trust},
+        {"trust", check_build_time},
+        {"boot", check_boot},
+        {"units", check_units},
+        {"partitions", check_partitions},
+        {"hooks", check_hooks},
+        {"network", check_network},
+        {"poll", check_poll},
     };
 
     pass(c, "The configuration %s is valid.", c->config->path);

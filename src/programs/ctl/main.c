@@ -7,6 +7,7 @@
 #include "base/log.h"
 #include "base/options.h"
 #include "fetch/url.h"
+#include "payload/headers.h"
 #include "programs/ctl/ctl.h"
 
 #define EXIT_NOT_ON_TRIAL 3
@@ -39,13 +40,14 @@ static const char help[] = "Usage: update-enginectl [OPTION...] COMMAND\n"
                            "      --size=BYTES        Its size (default: to the end)\n"
                            "      --fallback=URL      The full payload, to mend a delta that does not fit\n"
                            "      --if-newer          Do nothing if this version is here or was rolled back\n"
-                           "      --force             Install even a payload that was rolled back\n"
+                           "      --force             Ask no hook, and ignore a rollback; also for activate\n"
                            "      --no-switch         Install, but leave the switch to 'activate'\n"
                            "      --no-follow         Return once the request is accepted\n\n"
                            "Other options:\n"
                            "      --json              With status and check: print JSON\n"
                            "      --wait              With follow: wait for an update to begin\n"
-                           "      --config=FILE       With check and poll: read this configuration\n"
+                           "      --loop              With poll: go on, at the server's interval\n"
+                           "      --config=FILE       With check, poll and status: read this configuration\n"
                            "      --session           Use the session bus\n"
                            "  -h, --help              Show this help\n"
                            "      --version           Show the version\n";
@@ -101,8 +103,14 @@ static int start_and_follow(Remote *r, const Arguments *a, const char *member, c
 
 static int verb_activate(Remote *r, const Arguments *a) {
     _cleanup_free_ char *absolute = realpath(first_word(a), NULL);
+    const char *path = absolute ? absolute : first_word(a);
+    Error error;
 
-    return start_and_follow(r, a, "SetShouldSwitchSlotOnReboot", absolute ? absolute : first_word(a));
+    if (!a->force)
+        return start_and_follow(r, a, "SetShouldSwitchSlotOnReboot", path);
+    if (remote_bind(r, &error) < 0 || remote_call(r, "Activate", NULL, &error, "sas", path, 1, "FORCE=1") < 0)
+        return log_failure(&error);
+    return follow_attempt(r, a);
 }
 
 static int verb_postinstall(Remote *r, const Arguments *a) {
@@ -196,6 +204,7 @@ static int parse_options(int argc, char **argv, Arguments *a, Error *error) {
         OPTION_NO_FOLLOW,
         OPTION_JSON,
         OPTION_WAIT,
+        OPTION_LOOP,
         OPTION_CONFIG,
         OPTION_SESSION,
     };
@@ -211,6 +220,7 @@ static int parse_options(int argc, char **argv, Arguments *a, Error *error) {
         {"no-follow", no_argument, NULL, OPTION_NO_FOLLOW},
         {"json", no_argument, NULL, OPTION_JSON},
         {"wait", no_argument, NULL, OPTION_WAIT},
+        {"loop", no_argument, NULL, OPTION_LOOP},
         {"config", required_argument, NULL, OPTION_CONFIG},
         {"session", no_argument, NULL, OPTION_SESSION},
         OPTIONS_END,
@@ -223,7 +233,7 @@ static int parse_options(int argc, char **argv, Arguments *a, Error *error) {
             strv_add(&a->headers, optarg);
             break;
         case OPTION_PROPERTIES:
-            if (add_headers_file(&a->headers, optarg, error) < 0)
+            if (headers_read_file(optarg, &a->headers, error) < 0)
                 return -1;
             break;
         case OPTION_OFFSET:
@@ -241,7 +251,7 @@ static int parse_options(int argc, char **argv, Arguments *a, Error *error) {
             add_header(a, "IF_NEWER", "1");
             break;
         case OPTION_FORCE:
-            add_header(a, "FORCE", "1");
+            a->force = true;
             break;
         case OPTION_NO_SWITCH:
             add_header(a, "SWITCH_SLOT_ON_REBOOT", "0");
@@ -255,6 +265,9 @@ static int parse_options(int argc, char **argv, Arguments *a, Error *error) {
         case OPTION_WAIT:
             a->wait = true;
             break;
+        case OPTION_LOOP:
+            a->loop = true;
+            break;
         case OPTION_CONFIG:
             a->config_path = optarg;
             break;
@@ -264,6 +277,8 @@ static int parse_options(int argc, char **argv, Arguments *a, Error *error) {
         default:
             options_exit(option, help);
         }
+    if (a->force && optind < argc && streq(argv[optind], "apply"))
+        add_header(a, "FORCE", "1");
     return 0;
 }
 
@@ -279,6 +294,10 @@ static const Verb *find_verb(int argc, char **argv, Arguments *a) {
             usage_error("too %s arguments for %s", a->n_words < verb->min_words ? "few" : "many", name);
         if (verb->run != verb_apply && (a->headers || a->offset > 0 || a->size > 0))
             usage_error("headers, --offset and --size go only with apply");
+        if (a->force && verb->run != verb_apply && verb->run != verb_activate)
+            usage_error("--force goes only with apply and activate");
+        if (a->loop && verb->run != verb_poll)
+            usage_error("--loop goes only with poll");
         return verb;
     }
     usage_error("unknown command '%s'", name);

@@ -33,8 +33,8 @@ On SIGTERM or SIGINT it saves a checkpoint and exits. It reads its configuration
 # POSTINSTALL
 
 A payload may name a program in each partition. After verification the partition is mounted read-only, through a
-read-only loop device and in a private mount namespace. The program runs as the daemon's user, with the mount as its
-working directory and the running system as its root. Its arguments are the target slot's number (A is 0) and 3.
+read-only loop device and in a mount namespace of its own, where automounts still appear. The program runs as the
+daemon's user, with the mount as its working directory and the running system as its root. Its arguments are the target slot's number (A is 0) and 3.
 
 Lines of the form *global_progress* _FRACTION_ on descriptor 3 move the progress figure, in which each partition
 counts by its size. The first 1000 lines of its output go to the log, with \*\*\* for the credentials that the engine
@@ -125,6 +125,9 @@ _order_, _order.lock_
 
 _last-contact_, _next-contact_
 	Empty. Their dates are what *update-enginectl status* shows.
+
+_hawkbit-\*_
+	What hawkBit was last told, and what the hooks agreed to. They are safe to lose.
 
 _identity_
 	The device's ID in a fleet, from which {bucket} follows. Remove it from a disk that you clone.

@@ -10,6 +10,7 @@ typedef struct EngineStatus {
     int status; /* a Status */
     double progress;
     const char *booted, *result, *reason; /* BootedSlot, LastResult and LastResultReason */
+    const char *boot_error;               /* unless it is empty, the result says nothing */
 
     /* How the last attempt ended. */
     ErrorCode code;

@@ -212,13 +212,16 @@ static int hold_back(const Server *s, HawkbitLink link, const char *id, const Ho
 }
 
 /* Returns 1 after confirming. */
-static int answer_confirmation(const Server *s, const Buffer *reply, Error *error) {
+static int answer_confirmation(const Server *s, const Buffer *reply, Order *ret, Error *error) {
     _cleanup_(hawkbit_action_done) HawkbitAction action = {0};
     _cleanup_free_ char *body = hawkbit_write_confirmation(true, 0, NULL);
     Hold hold;
 
     if (hawkbit_read_action(reply, LINK_CONFIRMATION, &action, error) < 0)
         return -1;
+    /* Another action, even one that waits, means that ours was closed. */
+    if (!streq(strempty(s->open_id), action.order.id))
+        ret->kind = ORDER_NONE;
     if (!find_consent(s, &action, &hold))
         return hold_back(s, LINK_CONFIRMATION, action.order.id, &hold, error);
     return post_feedback(s, "confirmationBase", action.order.id, body, error) < 0 ? -1 : 1;
@@ -231,6 +234,7 @@ static int take_deployment(const Server *s, const Buffer *reply, Order *ret, Err
     if (hawkbit_read_action(reply, LINK_DEPLOYMENT, &action, error) < 0)
         return -1;
     if (action.soft && !streq(strempty(s->open_id), action.order.id) && !find_consent(s, &action, &hold)) {
+        ret->kind = ORDER_NONE;
         if (hold.answer != HOOK_NO)
             return hold_back(s, LINK_DEPLOYMENT, action.order.id, &hold, error);
         hold_to_error(&hold, &action.order.refusal);
@@ -256,7 +260,7 @@ static int follow(const Server *s, HawkbitLink link, const char *url, Order *ret
     ret->kind = ORDER_WAIT;
     if (r == 0)
         r = link == LINK_CANCEL         ? take_cancel(s->userdata, &reply, ret, error)
-            : link == LINK_CONFIRMATION ? answer_confirmation(s, &reply, error)
+            : link == LINK_CONFIRMATION ? answer_confirmation(s, &reply, ret, error)
                                         : take_deployment(s, &reply, ret, error);
     return r < 0 && is_gone(error) ? 1 : r;
 }
@@ -269,6 +273,7 @@ static int poll_once(Server *s, Order *ret, Error *error) {
         hawkbit_read_base(&reply, &base, error) < 0)
         return -1;
     s->interval_usec = base.sleep_usec;
+    s->cancelling |= base.links[LINK_CANCEL] != NULL;
     tell_news(s, &base);
 
     ret->kind = ORDER_NONE;

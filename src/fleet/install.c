@@ -192,8 +192,8 @@ int installer_run(Installer *i, const Sources *s, Error *error) {
     if (!s->delta)
         return try_url(&p, s->full, s->full_may_be_missing, error);
 
-    p.begun = note_load(i->server->config, "begun-delta", s->delta);
-    p.faulty = note_load(i->server->config, "faulty-delta", s->delta);
+    p.begun = note_load(i->server->config, "begun-delta", i->subject ? i->subject : s->delta);
+    p.faulty = note_load(i->server->config, "faulty-delta", i->subject ? i->subject : s->delta);
     int turn = p.faulty.present ? 1 : try_delta(&p, error);
     return turn > 0 ? try_full(&p, error) : turn;
 }

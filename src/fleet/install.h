@@ -8,6 +8,7 @@
 typedef struct Installer {
     Engine *engine;
     const Server *server;
+    const char *subject; /* optional: names the release, where the delta's URL may change from round to round */
     bool switch_slot;
     /* Optional: called at each change during an attempt. Returns the now_usec() at which to call it anyway. */
     uint64_t (*watch)(void *userdata);

@@ -243,6 +243,7 @@ const Protocol protocol_omaha = {
     .name = "omaha",
     .interval_usec = USEC_PER_SEC * 45 * 60,
     .repeats_failures = true,
+    .only_newer = true,
     .check = omaha_check,
     .open = omaha_open,
     .close = omaha_close,

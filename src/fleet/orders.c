@@ -63,6 +63,7 @@ static void check_revoked(Worker *w) {
         log_warning("%s.", error.message);
     else
         w->revoked |= revokes(w, &order);
+    w->session->server->cancelling |= w->revoked;
 }
 
 static void report(Worker *w, Step step, const char *text) {
@@ -146,6 +147,7 @@ static int judge_attempt(Worker *w, const Installer *i, Error *error) {
         if (i->took_full)
             set_string(&w->job->delta, NULL);
         w->job->installed = true;
+        standing_adopt_installed(w->config, w->job);
         session_save(w->session);
         return ASK_AGAIN;
     }
@@ -161,6 +163,7 @@ static int judge_attempt(Worker *w, const Installer *i, Error *error) {
 static Installer installer_for(Worker *w, const Order *order) {
     return (Installer){.engine = w->engine,
                        .server = w->session->server,
+                       .subject = w->job->build,
                        .switch_slot = order->kind == ORDER_INSTALL,
                        .watch = watch,
                        .userdata = w};
@@ -196,6 +199,9 @@ static int find_sources(Worker *w, const Order *order, Sources *ret, Error *erro
         return -1;
     if (job->build && !streq(job->build, choice.build))
         job->begun = job->installed = job->best = 0;
+    /* What the full payload has installed is switched to by the full payload. */
+    if (job->installed && !job->delta && choice.sources.full)
+        free(TAKE_PTR(choice.sources.delta));
     set_string(&job->build, choice.build);
     set_string(&job->version, choice.version);
     set_string(&job->delta, choice.sources.delta ? job_fingerprint(choice.sources.delta).s : NULL);
@@ -219,7 +225,14 @@ static int install(Worker *w, const Order *order, Error *error) {
 
 /* Gives the job its verdict, if the device has one. */
 static bool settle(Worker *w) {
-    if (w->standing.place == PLACE_GOOD)
+    Error stale;
+
+    error_advise(&stale, ERROR_NO_UPDATE, "publish the new version's files",
+                 "the order's files hold the version that was running already");
+    if (w->standing.place == PLACE_GOOD && w->session->server->protocol->only_newer &&
+        streq(strempty(w->config->version), strempty(w->job->previous_version)))
+        session_conclude(w->session, OUTCOME_FAILURE, &stale);
+    else if (w->standing.place == PLACE_GOOD)
         session_conclude(w->session, OUTCOME_SUCCESS, NULL);
     else if (w->standing.place == PLACE_FAILED)
         session_conclude(w->session, OUTCOME_FAILURE, &w->standing.failure);
@@ -380,6 +393,7 @@ int orders_serve(Session *session, Engine *engine, RoundResult *result, Error *e
 
     for (int i = 0; i < PASSES_MAX && r == ASK_AGAIN; i++)
         r = pass(&w, error);
+    result->cancel_is_open = r < 0 && session->server->cancelling;
     if (r < 0 || w.failure.code == ERROR_NONE)
         return MIN(r, 0);
     *error = w.failure;

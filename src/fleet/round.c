@@ -1,5 +1,7 @@
 #include "fleet/round.h"
 
+#include <errno.h>
+
 #include "base/log.h"
 #include "fleet/install.h"
 #include "fleet/orders.h"
@@ -38,8 +40,11 @@ int round_run(const Config *config, Engine *engine, RoundResult *ret, Error *err
 bool round_may_reboot(const Config *config, const RoundResult *round) {
     Error error;
 
-    /* Without a record, a switch that the bootloader ignores looks new after every boot. */
-    if (round->switched || directory_check(config, &error) == 0)
+    if (round->cancel_is_open)
+        return false;
+    /* Without a record, a switch that the bootloader ignores looks new after every boot. That we
+     * may not write to it ourselves says nothing about the daemon. */
+    if (round->switched || directory_check(config, &error) == 0 || error.errnum == EACCES)
         return true;
     log_warning("Not rebooting for an earlier update, because that might never end: %s.", error.message);
     return false;

@@ -11,6 +11,7 @@ typedef struct RoundResult {
     bool switched; /* this very round set an update to boot */
     bool on_trial; /* an order's verdict waits for the running slot to be marked good */
     bool owes_verdict;
+    bool cancel_is_open;    /* the server is taking an order back, and the round failed before that was settled */
     uint64_t interval_usec; /* 0 unless the server named one */
 } RoundResult;
 

@@ -91,6 +91,7 @@ typedef struct Server {
     char *authorization;    /* the value of that header, which goes only to the origin of url */
     char **headers;         /* for the engine, with every payload */
     uint64_t interval_usec; /* between rounds, once the server has named it */
+    bool cancelling;        /* it has begun to take an order back in this round */
     void *userdata;         /* one allocation, or see close */
 } Server;
 
@@ -98,6 +99,7 @@ struct Protocol {
     const char *name;
     uint64_t interval_usec; /* unless the server or Interval= says otherwise */
     bool repeats_failures;  /* an order that failed comes again, and is answered with its verdict */
+    bool only_newer;        /* it never orders the version that runs */
 
     /* Optional: finds what is wrong with the configuration, without the network and without writing. */
     int (*check)(const Config *config, Error *error);

@@ -76,6 +76,8 @@ int standing_find(const Config *config, const EngineStatus *status, const Job *j
     *ret = (Standing){PLACE_ABSENT, {0}};
     if (!job->build)
         return 0;
+    if (*status->boot_error)
+        return error_from_sentence(error, ERROR_GENERIC, status->boot_error);
     if (slot_from_name(status->booted) == SLOT_NONE)
         return error_advise(error, ERROR_GENERIC, "run 'update-enginectl check'", "the running slot is unknown");
     if (directory_load(config, &state, error) < 0)
@@ -84,4 +86,18 @@ int standing_find(const Config *config, const EngineStatus *status, const Job *j
     const Record record = record_load(&state);
     ret->place = find_place(config, &record, status, job, &ret->failure);
     return 0;
+}
+
+void standing_adopt_installed(const Config *config, Job *job) {
+    _cleanup_(state_done) State state = {0};
+    Error ignored;
+
+    if (directory_load(config, &state, &ignored) < 0)
+        return;
+
+    const Release installed = record_load(&state).update.release;
+    if (!installed.build)
+        return;
+    set_string(&job->build, installed.build);
+    set_string(&job->version, installed.version);
 }

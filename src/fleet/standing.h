@@ -23,3 +23,5 @@ typedef struct Standing {
 
 /* The status must be fresh: the daemon brings the record up to date before it answers. */
 int standing_find(const Config *config, const EngineStatus *status, const Job *job, Standing *ret, Error *error);
+/* After an attempt has succeeded: the files behind the job's links may have been replaced since they were chosen. */
+void standing_adopt_installed(const Config *config, Job *job);

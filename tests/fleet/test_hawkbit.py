@@ -4,7 +4,7 @@ import ssl
 
 import pytest
 from support.common import KIB, TIMEOUT, wait_for
-from support.hawkbit import Chunk, Hawkbit
+from support.hawkbit import Chunk, Hawkbit, Refusal
 from support.hawkbit_board import DELTA, FULL, NEW, OPTIONS, Board
 from support.logind import Logind
 from support.payloads import Payload, delta, field, flipped, full, key, noise
@@ -253,6 +253,48 @@ def test_a_download_that_a_cancel_breaks_is_no_failure(board, hawkbit):
     board.poll(check=False)
     board.poll(check=False)
     assert action.state == "canceled"
+
+
+@pytest.mark.parametrize("successor", [{"type": "soft"}, {"state": "unconfirmed"}])
+def test_an_action_that_was_closed_is_undone_though_the_next_one_waits(board, successor):
+    first = board.assign()
+    board.poll()
+    first.state = "canceled"
+    board.hook("offer", "exit 75")
+    board.assign(**successor)
+    board.poll()
+    assert board.device.boot()["Active"] == "A"
+
+
+def test_no_reboot_while_a_cancel_cannot_be_read(board, hawkbit):
+    def route(call, connection, route=hawkbit.route):
+        if "cancelAction" in call.path:
+            raise Refusal(503)
+        return route(call, connection)
+
+    action = board.assign()
+    board.poll()
+    action.cancel()
+    hawkbit.route = route
+    board.device.set("Poll", Reboot="now")
+    said = board.poll(check=False).stderr
+    assert "503" in said and "logind" not in said.lower() and board.device.boot()["Active"] == "B"
+
+
+def test_links_that_change_do_not_bring_a_faulty_delta_back(board, hawkbit):
+    def link(name, path, base=None, link=hawkbit.link):
+        signature = f"#{board.target.polls}" * ("artifacts" in path)
+        return {"href": link(name, path, base)["href"] + signature}
+
+    hawkbit.link = link
+    action = board.assign({"full.bin": FULL, "delta.bin": flipped(DELTA.data, len(DELTA.metadata) + 9)},
+                          window="unavailable")
+    board.poll()
+    attempts = board.device.client["Metrics"]["attempts"]
+    action.window = "available"
+    board.poll()
+    board.device.assert_installed(FULL)
+    assert board.device.client["Metrics"]["attempts"] == attempts + 1
 
 
 def test_a_cancel_after_the_reboot_is_rejected(board):

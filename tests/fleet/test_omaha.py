@@ -97,6 +97,33 @@ def test_an_update_that_does_not_stay_is_a_failure_and_is_not_installed_again(de
     assert seen(nebraska).results == [failure(code, version)] * 2 and not nebraska.requests
 
 
+def test_no_success_while_the_boot_state_cannot_be_read(device, nebraska):
+    install(device, nebraska)
+    boot_into(device, "2.0.0", B="damaged")
+    assert "boot state is unknown" in fails(device) and not seen(nebraska).results
+
+
+def test_a_package_that_still_holds_the_running_version_is_a_failure(device, nebraska):
+    nebraska.release("2.0.0", Payload(full("root", OLD), version="1.0.0"))
+    device.start()
+    device.ctl("poll", check=False)
+    assert seen(nebraska).results == [failure(53)]
+
+
+def test_a_file_that_is_replaced_while_its_order_waits(device, nebraska):
+    hooks = Hooks(device)
+    hooks.add(download=f"exit {LATER}")
+    package = nebraska.release("2.0.0", Payload(full("root", noise(len(NEW), 7)), version="2.0.0"))
+    device.start()
+    device.ctl("poll")
+    nebraska.publish(FULL, "/files/" + package.names[0])
+    hooks.add(download="exit 0")
+    device.ctl("poll")
+    boot_into(device, "2.0.0").call("MarkBootSuccessful")
+    device.ctl("poll")
+    assert seen(nebraska).results == [SUCCESS] and device.read("root") == NEW
+
+
 def test_a_verdict_waits_through_reboots_for_a_server_that_accepts_it(device, nebraska):
     install(device, nebraska)
     boot_into(device, "2.0.0").call("MarkBootSuccessful")

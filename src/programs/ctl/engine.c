@@ -15,6 +15,7 @@ static void refresh(Engine *e) {
         .booted = s->booted,
         .result = s->result,
         .reason = s->reason,
+        .boot_error = s->boot_error,
         .code = (ErrorCode) r->code,
         .http_status = s->http_status,
         .message = s->error_message,

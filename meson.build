@@ -29,6 +29,7 @@ optional = {
   'zstd': dependency('libzstd', version: '>= 1.4', required: get_option('zstd')),
   'brotli': dependency('libbrotlidec', required: get_option('brotli')),
   'zlib': dependency('zlib', required: get_option('zlib')),
+  'lz4': dependency('liblz4', version: '>= 1.9.3', required: get_option('lz4')),
   'ubootenv': dependency('libubootenv', required: get_option('uboot')),
   'microhttpd': dependency('libmicrohttpd', version: '>= 0.9.71', required: get_option('sharing')),
   'avahi': dependency('avahi-client', required: get_option('avahi')),

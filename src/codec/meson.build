@@ -1,4 +1,5 @@
-codec_libraries = [base, liblzma, protobuf_c, optional['bzip2'], optional['zstd'], optional['brotli'], optional['zlib']]
+codec_libraries = [
+  base, liblzma, protobuf_c, optional['bzip2'], optional['zstd'], optional['brotli'], optional['zlib'], optional['lz4']]
 codec = declare_dependency(
   dependencies: codec_libraries,
   link_with: static_library('codec',

@@ -6,4 +6,5 @@ codec = declare_dependency(
     'blake2b.c', 'bspatch.c', 'decoder.c', 'deflate.c', 'fec.c', 'hash-tree.c', 'huff.c', 'puff.c', 'puff-map.c',
     'puffpatch.c', 'stream.c', puffin_proto,
     optional['zlib'].found() ? 'imgpatch.c' : [],
+    optional['lz4'].found() ? ['lz4diff.c', 'lz4diff-header.c'] : [],
     dependencies: codec_libraries))

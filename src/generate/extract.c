@@ -50,7 +50,7 @@ static int operation_task(void *userdata, size_t index, Error *error) {
 
     if (payload_file_read(x->file, op, &data, error) == 0 && operation_apply(&x->context, op, data, error) == 0)
         return 0;
-    if (error->code == ERROR_SOURCE)
+    if (error->code == ERROR_SOURCE && !error->advice)
         error->advice = "use the images that this delta was made from";
     return error_prefix(error, "operation %zu", index);
 }

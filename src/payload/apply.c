@@ -2,8 +2,10 @@
 
 #include <inttypes.h>
 
+#include "build-config.h"
 #include "codec/bspatch.h"
 #include "codec/decoder.h"
+#include "codec/lz4diff.h"
 #include "codec/puffpatch.h"
 
 /* Output of up to this size is made in one piece, which spares zstd its window and a copy. */
@@ -234,6 +236,8 @@ static Compression compression_of(uint32_t type) {
         return COMPRESSION_ZSTD;
     case OP_BROTLI_BSDIFF:
     case OP_PUFFDIFF:
+    case OP_LZ4DIFF_BSDIFF:
+    case OP_LZ4DIFF_PUFFDIFF:
         return COMPRESSION_BROTLI;
     default:
         return COMPRESSION_NONE;
@@ -297,6 +301,10 @@ static int apply_copy(const ApplyContext *c, const Operation *op, Error *error) 
     return compare_source(op, sha256_result(&hash), error);
 }
 
+static bool is_lz4diff(const Operation *op) {
+    return op->type == OP_LZ4DIFF_BSDIFF || op->type == OP_LZ4DIFF_PUFFDIFF;
+}
+
 static int apply_patch(const ApplyContext *c, const Operation *op, const void *data, Error *error) {
     _cleanup_(reader_done) Reader r = reader_make(c, &op->source);
     _cleanup_(writer_done) Writer w = writer_make(c, op);
@@ -314,6 +322,10 @@ static int apply_patch(const ApplyContext *c, const Operation *op, const void *d
     } else if (check_source(&r, op, error) < 0)
         return -1;
 
+#if HAVE_LZ4
+    if (is_lz4diff(op))
+        return lz4diff_apply(old, data, (size_t) op->data_size, w.left, &w.sink, error);
+#endif
     return (op->type == OP_PUFFDIFF ? puffpatch : bspatch)(old, data, (size_t) op->data_size, w.left, &w.sink, error);
 }
 
@@ -332,7 +344,7 @@ int operation_check_supported(const Operation *op, Error *error) {
         return error_set(error, ERROR_OPERATION, "the operation type %" PRIu32 " is unknown", op->type);
     if (op->type == OP_MOVE || op->type == OP_BSDIFF)
         return error_set(error, ERROR_OPERATION, "the operation type %s is obsolete", name);
-    if (op->type == OP_ZUCCHINI || op->type == OP_LZ4DIFF_BSDIFF || op->type == OP_LZ4DIFF_PUFFDIFF)
+    if (op->type == OP_ZUCCHINI)
         return error_advise(error, ERROR_OPERATION, "make the payload without it, or use the full payload",
                             "the operation type %s is not supported", name);
 
@@ -340,9 +352,11 @@ int operation_check_supported(const Operation *op, Error *error) {
     Compression needed = compression_of(op->type);
     if (needed == COMPRESSION_BROTLI && compression_is_available(needed))
         needed = COMPRESSION_BZIP2;
-    if (!compression_is_available(needed))
+    bool lacks_lz4 = is_lz4diff(op) && !HAVE_LZ4;
+    if (lacks_lz4 || !compression_is_available(needed))
         return error_advise(error, ERROR_OPERATION, "make the payload without it, or use a build that has it",
-                            "the operation type %s needs %s, which this build lacks", name, compression_name(needed));
+                            "the operation type %s needs %s, which this build lacks", name,
+                            lacks_lz4 ? "lz4" : compression_name(needed));
     return 0;
 }
 
@@ -366,6 +380,11 @@ uint64_t operation_memory(const Operation *op, const void *data, uint32_t block_
         return buffer + (output > buffer ? MIN(output, DECODER_WINDOW_MAX) : 0);
     case OP_PUFFDIFF:
         return buffer + kept + puffpatch_memory(data, (size_t) op->data_size, source, output);
+#if HAVE_LZ4
+    case OP_LZ4DIFF_BSDIFF:
+    case OP_LZ4DIFF_PUFFDIFF:
+        return buffer + kept + lz4diff_memory(data, (size_t) op->data_size, source, output);
+#endif
     default:
         return buffer + kept + bspatch_memory(data, (size_t) op->data_size, output);
     }

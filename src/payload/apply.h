@@ -27,7 +27,8 @@ int operation_check_data(const Operation *op, const void *data, Error *error);
 /* Compares the source blocks with the manifest's hash, where there is one. */
 int operation_check_source(const ApplyContext *c, const Operation *op, Error *error);
 
-/* Applies one operation of a checked manifest, from any thread. Wrong or unreadable source blocks give ERROR_SOURCE. */
+/* Applies one operation of a checked manifest, from any thread. Wrong or unreadable source blocks give ERROR_SOURCE,
+ * and so does a compressor that makes other bytes than the generator's. */
 int operation_apply(const ApplyContext *c, const Operation *op, const void *data, Error *error);
 
 /* Roughly the memory that operation_apply() takes, beside the data. */

@@ -8,7 +8,7 @@ from support.common import corpus_cases, needs_root
 
 
 @needs_root
-@pytest.mark.parametrize("case", corpus_cases("ab"))
+@pytest.mark.parametrize("case", corpus_cases("ab") + corpus_cases("ab-lz4diff"))
 def test_case(case, device, server):
     facts = json.loads((case / "case.json").read_text())
     for name, image in facts["partitions"].items():
@@ -25,7 +25,7 @@ def test_case(case, device, server):
     else:
         code = device.apply(f"file://{case}/payload.bin", *(case / "payload_properties.txt").read_text().split())
 
-    refused = [name for name in facts["ops"] if name.startswith(("ZUCCHINI", "LZ4DIFF"))]
+    refused = [name for name in facts["ops"] if name == "ZUCCHINI"]
     if refused:
         assert code == 28 and any(name in device.client["LastErrorMessage"] for name in refused)
         device.assert_untouched()

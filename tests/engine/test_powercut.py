@@ -1,5 +1,6 @@
 """At any point of a power cut, the boot state names a whole slot and the next attempt ends right."""
 import pytest
+from support import lz4diff
 from support.bootloaders import BOOTLOADERS
 from support.common import KIB, MIB, needs_root, program, run
 from support.payloads import REPLACE, REPLACE_XZ, Payload, delta, ext4, flipped, full, key, noise
@@ -16,8 +17,19 @@ def make_verity(device):
     return path
 
 
+def make_lz4diff(device):
+    """Of three files, the second has fix-ups, and the third is from another liblz4 and has to be healed."""
+    old, new = map(lz4diff.File, lz4diff.versions(60 * KIB))
+    patches = [lz4diff.patch(old, new, lz4diff.target_map(new, *levels)) for levels in ([9], [None], [9, None])]
+    part = lz4diff.partition([old] * 3, [new] * 3, patches)
+    return [device.save(device.fit(Payload(part, minor=9), root=part.old)),
+            f"FALLBACK_URL={device.save(Payload(full('root', part.image, 4)), 'full.bin')}"]
+
+
 def set_up(device, kind):
     """Returns the arguments of the update."""
+    if kind == "lz4diff":
+        return make_lz4diff(device)
     device.partition("root", 7 * MIB if kind == "full" else 2 * MIB, flipped(OLD, 9) if kind == "heal" else OLD)
     if kind == "full":
         return [device.save(Payload(full("root", noise(7 * MIB), 128, [REPLACE] * 9 + [REPLACE_XZ])))]
@@ -66,6 +78,7 @@ def with_loader(device, name):
 
 
 @pytest.mark.parametrize("kind, name", [(kind, "file") for kind in ("full", "delta", "verity", "heal", "partial")]
+                         + [("lz4diff", "file")]
                          + [("delta", name) for name in sorted(BOOTLOADERS) if name != "file"])
 def test_install(device, kind, name):
     loader, request = with_loader(device, name), set_up(device, kind)

@@ -12,6 +12,9 @@ fuzz_targets = {
   'bspatch': codec,
   'puffpatch': codec,
 }
+if optional['lz4'].found()
+  fuzz_targets += {'lz4diff': codec}
+endif
 if optional['json_c'].found()
   fuzz_targets += {'hawkbit': fleet}
 endif

@@ -1,6 +1,6 @@
 #pragma once
 
-/* The input of both patch targets: u16 old size, u16 new size, the old data, the patch. The seeds keep their
+/* The input of the patch targets: u16 old size, u16 new size, the old data, the patch. The seeds keep their
  * brotli streams uncompressed, so that mutations reach the patch itself. */
 
 #include "codec/stream.h"

@@ -6,7 +6,7 @@ from support.common import corpus_cases
 from support.generator import info, refused, sha256, tool, unpack_old_images
 
 
-@pytest.mark.parametrize("case", corpus_cases("ab"))
+@pytest.mark.parametrize("case", corpus_cases("ab") + corpus_cases("ab-lz4diff"))
 def test_corpus_case(case, tmp_path):
     expected = json.loads((case / "case.json").read_text())
     payload = case / "ota.zip" if (case / "ota.zip").exists() else case / "payload.bin"
@@ -21,7 +21,7 @@ def test_corpus_case(case, tmp_path):
     assert sorted(tool("properties", payload).stdout.split()) == sorted(
         (case / "payload_properties.txt").read_text().split())
 
-    unsupported = [name for name in counts if name.startswith(("ZUCCHINI", "LZ4DIFF"))]
+    unsupported = [name for name in counts if name == "ZUCCHINI"]
     if unsupported:
         message = refused(*arguments)
         assert "Error 28" in message and any(name in message for name in unsupported)

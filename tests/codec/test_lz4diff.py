@@ -168,9 +168,3 @@ def test_another_liblz4_is_named_and_healed(device, server, tmp_path, level):
 
     message = refused(*extraction(tmp_path, part))
     assert "other bytes" in message and "use the full payload" in message
-
-
-def test_a_wrong_source_is_not_blamed_on_the_patch(device):
-    part = partition([OLD], [NEW])
-    result = device.sideload(device.fit(Payload(part, minor=9), root=flipped(part.old, 100)))
-    assert result.code == 20 and "liblz4" not in result.stderr

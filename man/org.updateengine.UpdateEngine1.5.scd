@@ -97,7 +97,8 @@ An unknown one is logged and ignored in the first form, and refused in the secon
 
 *FILE_HASH*, *FILE_SIZE*, *METADATA_HASH*, *METADATA_SIZE*
 	As in payload_properties.txt; each is checked if given. Those missing are taken from an OTA zip's own file. Other
-	headers in that file are ignored, because it is not signed.
+	headers in that file are ignored, because it is not signed. If only parts of an adaptive payload are fetched,
+	*METADATA_HASH* stands in for *FILE_HASH*; with *FILE_HASH* alone, all of it is fetched.
 
 *AUTHORIZATION*
 	The value of the HTTP header. It goes only to the URL's own scheme, host and port.
@@ -107,7 +108,7 @@ An unknown one is logged and ignored in the first form, and refused in the secon
 
 *FALLBACK_URL*
 	The full payload of the same images. Operations of a delta whose source blocks are wrong, or whose data the device's
-	liblz4 does not reproduce, are rebuilt from the parts of it that cover them.
+	liblz4 does not reproduce, are rebuilt from the parts of it that cover them. If it is adaptive, those parts are first looked for in the slots.
 
 *IF_PRESENT*=1
 	End with 53 if the server has no such file: 404, 410, or 403, which is S3's answer. A 403 to a request with
@@ -156,7 +157,8 @@ All are read-only, and emit PropertiesChanged.
 *Suspended* b, *Partition* s
 
 *BytesDone* t, *BytesTotal* t
-	Of the payloads while downloading, and of the images while verifying.
+	Of the payloads while downloading, and of the images while verifying. The total of an adaptive payload drops to what
+	is missing, once the slots have been searched.
 
 *MaxBytesPerSecond* t
 	The attempt's rate limit, or 0.

@@ -43,6 +43,11 @@ partition table, an archive, a virtual disk and other compressed formats draw a 
 *--old* _NAME_=_IMAGE_
 	What it holds in the running slot, bit for bit. Free space of ext2, ext3, ext4 and FAT may differ.
 
+*--adaptive*
+	Make a full payload of small pieces, with an index. A device fetches only the pieces that neither of its slots has,
+	whatever version it runs. An engine of version 1.0 installs it as an ordinary full payload. It does not go with
+	*--old* or *--android*.
+
 *--verbatim* _NAME_
 	Take the partition's files as they are: nothing is expanded, unpacked or warned of.
 

@@ -9,6 +9,7 @@ unit_tests = {
   'codec/test-bspatch.c': generate,
   'codec/test-decoder.c': generate,
   'codec/test-puff.c': generate,
+  'codec/test-sieve.c': codec,
   'engine/test-engine.c': engine,
   'payload/test-verity.c': payload,
 }

@@ -1,7 +1,5 @@
 #include "engine/checkpoint.h"
 
-#include <inttypes.h>
-
 static char *payload_group(const Payload *p) {
     return xasprintf(GROUP_PROGRESS ".%s", DIGEST_HEX(p->id));
 }
@@ -25,17 +23,19 @@ static void store_hash(State *s, const char *group, const char *name, const Sha2
 
 static void store_payload(const Payload *p, State *s) {
     _cleanup_free_ char *group = payload_group(p);
-    _cleanup_(buffer_done) Buffer damaged = {0};
+    _cleanup_free_ char *damaged = extents_export(&p->cursor.damaged);
 
     state_set_number(s, group, "next", p->cursor.next);
-    store_hash(s, group, "file_hash", &p->cursor.hashes.file);
-    store_hash(s, group, "signing_hash", &p->cursor.hashes.signing);
-    for (size_t i = 0; i < p->cursor.damaged.n; i++)
-        buffer_printf(&damaged, "%" PRIu64 "+%" PRIu64 " ", p->cursor.damaged.items[i].start,
-                      p->cursor.damaged.items[i].count);
-    if (damaged.size == 0 || p->healed)
+    /* An engine that knows no gaps misses the hashes, and starts afresh. */
+    if (p->cursor.has_gaps)
+        state_set(s, group, "gaps", "yes");
+    else {
+        store_hash(s, group, "file_hash", &p->cursor.hashes.file);
+        store_hash(s, group, "signing_hash", &p->cursor.hashes.signing);
+    }
+    if (p->cursor.damaged.n == 0 || p->healed)
         return;
-    state_set(s, group, "damaged", buffer_string(&damaged));
+    state_set(s, group, "damaged", damaged);
     state_set(s, group, "heal_id", DIGEST_HEX(p->heal_id));
     state_set_number(s, group, "heal_next", p->heal_next);
 }
@@ -69,19 +69,6 @@ void checkpoint_store(const Plan *plan, State *s) {
     }
 }
 
-static bool parse_damaged(const char *text, uint64_t limit, Extents *list) {
-    _cleanup_free_ char *copy = xstrdup(strempty(text));
-
-    for (char *rest = copy, *word; !isempty(word = strsep(&rest, " "));) {
-        uint64_t start, count;
-        if (!parse_u64(strsep(&word, "+"), &start) || !parse_u64(word, &count) || start > limit ||
-            count > limit - start)
-            return false;
-        extents_append(list, start, count);
-    }
-    return true;
-}
-
 static uint64_t count_operations(const Manifest *m) {
     uint64_t total = 0;
 
@@ -104,12 +91,14 @@ bool checkpoint_has_all_data(const Plan *plan, const State *s) {
 static void restore_payload(Payload *p, const State *s) {
     _cleanup_free_ char *group = payload_group(p);
     uint64_t next = state_get_number(s, group, "next");
-    Cursor cursor = {.next = (size_t) next};
+    Cursor cursor = {.next = (size_t) next, .hashes = p->cursor.hashes, .has_gaps = state_get(s, group, "gaps")};
+    bool hashes_fit = cursor.has_gaps ? payload_allows_gaps(p)
+                                      : sha256_import(&cursor.hashes.file, state_get(s, group, "file_hash")) &&
+                                            sha256_import(&cursor.hashes.signing, state_get(s, group, "signing_hash"));
 
     /* Operations that were passed over need the fallback. Without one, they are tried again. */
-    if (next > count_operations(p->manifest) || !sha256_import(&cursor.hashes.file, state_get(s, group, "file_hash")) ||
-        !sha256_import(&cursor.hashes.signing, state_get(s, group, "signing_hash")) ||
-        !parse_damaged(state_get(s, group, "damaged"), next, &cursor.damaged) ||
+    if (next > count_operations(p->manifest) || !hashes_fit ||
+        !extents_import(&cursor.damaged, state_get(s, group, "damaged"), next) ||
         (cursor.damaged.n > 0 && !p->headers.fallback_url)) {
         free(cursor.damaged.items);
         return;

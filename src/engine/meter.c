@@ -12,7 +12,9 @@ void meter_update(Meter *m, const Progress *reading, uint64_t now_usec) {
 
     p->fraction = MAX(p->fraction, MIN(reading->fraction, 1));
     p->bytes_done = MAX(p->bytes_done, reading->bytes_done);
-    p->bytes_total = MAX(p->bytes_total, reading->bytes_total);
+    /* It shrinks once a device knows what it has of an adaptive payload. */
+    if (reading->bytes_total > 0)
+        p->bytes_total = MAX(reading->bytes_total, p->bytes_done);
     if (reading->partition)
         p->partition = reading->partition;
 

@@ -55,24 +55,6 @@ static uint64_t bytes_written(const Performer *p, const Operation *op) {
     return extents_blocks(&op->target) * p->spec.payload->manifest->block_size;
 }
 
-Step *steps_list(const Plan *plan, const Payload *payload, size_t *ret_count) {
-    Step *steps = NULL;
-
-    *ret_count = 0;
-    for (size_t i = 0; i < payload->manifest->n_partitions; i++) {
-        const Partition *partition = &payload->manifest->partitions[i];
-        Target *target = plan_find_target(plan, partition->name);
-
-        for (size_t j = 0; target && j < partition->n_operations; j++)
-            *APPEND(steps, *ret_count) = (Step){&partition->operations[j], partition, target};
-    }
-    return steps;
-}
-
-bool step_takes_time(const Step *step) {
-    return operation_has_data(step->operation) || operation_reads_source(step->operation);
-}
-
 static void fail(Performer *p, size_t index, const Error *error) {
     if (index >= p->failed_at)
         return;
@@ -110,6 +92,8 @@ static int task_apply(void *userdata, Error *error) {
         .zeros = &t->performer->zeros,
     };
 
+    if (step->need != NEED_ALL)
+        return 0;
     if (step->target->distrust_source && operation_reads_source(step->operation))
         error_set(error, ERROR_SOURCE, "the running slot is not the image this delta was made from");
     else if (operation_apply(&context, step->operation, t->data, error) == 0)
@@ -182,28 +166,33 @@ static void task_on_read(void *userdata, size_t got, const Error *failure) {
 
 /* Where the data ends that follows on from this step's without a gap. */
 static uint64_t find_run_end(const Performer *p, size_t index) {
+    const Manifest *m = p->spec.payload->manifest;
     uint64_t end = p->spec.steps[index].operation->data_offset;
 
     for (; index < p->spec.n_steps; index++) {
         const Operation *op = p->spec.steps[index].operation;
-        if (op->data_size > 0 && op->data_offset != end)
+        if (op->data_size > 0 && (op->data_offset != end || p->spec.steps[index].need == NEED_NOTHING))
             return end;
         end += op->data_size;
     }
-    return end + (p->spec.cursor ? p->spec.payload->manifest->signature_size : 0);
+    return end + (p->spec.cursor && end == m->signature_offset ? m->signature_size : 0);
 }
 
 static bool admit(Performer *p) {
     if (p->admitted >= MIN(p->spec.n_steps, p->failed_at) || p->admitted - *p->spec.next >= WINDOW_MAX)
         return false;
 
-    const Operation *op = p->spec.steps[p->admitted].operation;
-    if (op->data_size > 0 && (p->reading || (p->data_held > 0 && p->data_held + op->data_size > p->data_budget)))
+    const Step *step = &p->spec.steps[p->admitted];
+    const Operation *op = step->operation;
+    if (step_fetch_size(step) > 0 &&
+        (p->reading || (p->data_held > 0 && p->data_held + op->data_size > p->data_budget)))
         return false;
 
     Task *t = NEW(Task, 1);
-    *t = (Task){.performer = p, .index = p->admitted++};
+    *t = (Task){.performer = p, .index = p->admitted++, .finished = step->need == NEED_NOTHING};
     STAILQ_INSERT_TAIL(&p->window, t, in_window);
+    if (t->finished)
+        return true;
     if (op->data_size == 0) {
         STAILQ_INSERT_TAIL(&p->ready, t, in_ready);
         return true;
@@ -257,14 +246,16 @@ static bool retire(Performer *p) {
 
     const Step *step = step_of(t);
     *p->spec.next = t->index + 1;
-    if (cursor && step->operation->data_size > 0)
+    if (cursor && step_fetch_size(step) > 0)
         cursor->hashes = t->hashes;
+    else if (cursor && step->operation->data_size > 0)
+        cursor->has_gaps = true;
     if (cursor && t->damaged)
         extents_append(&cursor->damaged, t->index, 1);
     p->spec.attempt->partition = step->target->config->name;
 
-    p->unsaved_received += step->operation->data_size;
-    p->unsaved_written += bytes_written(p, step->operation);
+    p->unsaved_received += step_fetch_size(step);
+    p->unsaved_written += step->need == NEED_ALL ? bytes_written(p, step->operation) : 0;
     /* While data waits for a worker, the link is not what is scarce, and each sync would slow the disk that is. */
     bool link_is_scarce = STAILQ_EMPTY(&p->ready);
     if ((link_is_scarce && p->unsaved_received >= CHECKPOINT_RECEIVED) || p->unsaved_written >= CHECKPOINT_WRITTEN)

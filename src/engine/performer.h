@@ -3,14 +3,9 @@
 /* Streams operations from a fetcher into the targets: read, check the hash, apply in parallel, retire in order. */
 
 #include "engine/attempt.h"
+#include "engine/steps.h"
 
 typedef struct Performer Performer;
-
-typedef struct Step {
-    const Operation *operation;
-    const Partition *partition;
-    Target *target;
-} Step;
 
 typedef struct PerformerSpec {
     Attempt *attempt;
@@ -29,12 +24,6 @@ typedef struct PerformerSpec {
     JobDone done;
     void *userdata;
 } PerformerSpec;
-
-/* Every operation of the payload that has a target in the plan. The caller frees the array. */
-Step *steps_list(const Plan *plan, const Payload *payload, size_t *ret_count);
-
-/* Zeroing is nearly free, and would make the progress figure leap. */
-bool step_takes_time(const Step *step);
 
 Performer *performer_new(const PerformerSpec *spec);
 /* The attempt's gate must have been cancelled. */

@@ -5,6 +5,7 @@
 
 #include "base/fileio.h"
 #include "fetch/url.h"
+#include "payload/index.h"
 #include "payload/verity.h"
 
 Plan *plan_new(PlanKind kind) {
@@ -92,6 +93,13 @@ const Keyring *payload_keyring(const Plan *plan, const Payload *p) {
 bool payload_is_authenticated(const Config *config, const Payload *p) {
     return url_is_http(p->url) &&
            (p->headers.authorization || url_has_secret(p->url) || config->network.client_certificate);
+}
+
+bool payload_allows_gaps(const Payload *p) {
+    const Properties *given = &p->probe.properties;
+
+    /* Whoever gives FILE_HASH wants that very payload. METADATA_HASH says the same, without all the bytes. */
+    return manifest_is_adaptive(p->manifest) && (!given->has_file_hash || given->has_metadata_hash);
 }
 
 uint64_t payload_data_start(const Payload *p) {

@@ -22,6 +22,7 @@ typedef enum PlanKind {
 typedef struct Cursor {
     size_t next;
     PayloadHashes hashes;
+    bool has_gaps;   /* data was left out that the device had, so the hashes say nothing */
     Extents damaged; /* numbers of operations that were passed over because their source is wrong */
 } Cursor;
 
@@ -41,7 +42,7 @@ typedef struct Payload {
     size_t heal_next;
 
     Fetcher *fetcher;
-    uint64_t received;
+    uint64_t received, spared;
 } Payload;
 
 /* One partition of the inactive slot. */
@@ -99,6 +100,8 @@ void payload_free(Payload *p);
 const Keyring *payload_keyring(const Plan *plan, const Payload *p);
 /* Whether its server is shown any credentials. */
 bool payload_is_authenticated(const Config *config, const Payload *p);
+/* Whether it may be read in part. */
+bool payload_allows_gaps(const Payload *p);
 /* Offsets within the payload: where the data starts, where the cursor stands, and the end. */
 uint64_t payload_data_start(const Payload *p);
 uint64_t payload_cursor_offset(const Payload *p);

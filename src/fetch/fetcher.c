@@ -143,6 +143,10 @@ uint64_t fetcher_size(const Fetcher *f) {
     return f->size;
 }
 
+bool fetcher_rewards_skipping(const Fetcher *f) {
+    return f->serves_ranges;
+}
+
 const char *fetcher_name(const Fetcher *f) {
     return f->name;
 }

@@ -7,6 +7,8 @@
 #include "base/loop.h"
 
 #define FETCH_SIZE_UNKNOWN UINT64_MAX
+/* An error's http_status when a peer has the payload, but not these bytes of it. */
+#define FETCH_STATUS_PEER_LACKS 409
 
 typedef struct Fetcher Fetcher;
 
@@ -57,6 +59,8 @@ void fetcher_tap(Fetcher *f, FetchTap tap, void *userdata);
 
 /* Known after the first read, if the source tells it. */
 uint64_t fetcher_size(const Fetcher *f);
+/* After the first read: whether bytes that are not read cost nothing, and those that are cost a link's time. */
+bool fetcher_rewards_skipping(const Fetcher *f);
 /* Safe to log. */
 const char *fetcher_name(const Fetcher *f);
 

@@ -48,7 +48,7 @@ typedef struct HttpFetcher {
 
     Timer retry, stall, throttle;
     uint64_t failures, unnoticed;
-    bool worked, ignores_ranges, warned;
+    bool worked, warned;
 } HttpFetcher;
 
 static HttpFetcher *http_of(Fetcher *fetcher) {
@@ -123,14 +123,14 @@ static bool response_is_good(HttpFetcher *f, const char *body, size_t size) {
     if (t->rejected || r->at_end)
         return false;
     t->offset = r->start;
-    f->ignores_ranges = r->whole;
+    f->fetcher.serves_ranges = !r->whole;
     if (r->whole)
         t->end = UINT64_MAX;
     return true;
 }
 
 static void warn_of_skipping(HttpFetcher *f, uint64_t offset) {
-    if (!f->ignores_ranges || f->warned)
+    if (!f->transfer.response.whole || f->warned)
         return;
     log_warning("%s ignores range requests, so what comes before byte %" PRIu64 " is received and dropped.",
                 f->fetcher.name, offset);
@@ -283,6 +283,9 @@ static void http_on_finished(void *userdata, CURLcode result) {
     else if (result == CURLE_OK) {
         _cleanup_free_ char *name = http_describe(t->easy, f->url, &f->fetcher.options);
         error_set(&error, ERROR_TRANSFER, "%s sent less than was asked for", name);
+        /* That is how a peer tells where its part of the payload ends. */
+        if (f->fetcher.options.peer_header && !t->response.whole)
+            error.http_status = FETCH_STATUS_PEER_LACKS;
         fail_transfer(f, error, true);
     } else {
         bool transient = http_explain_result(t->easy, result, t->detail, f->url, &f->fetcher.options, &error);

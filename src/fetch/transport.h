@@ -27,6 +27,7 @@ struct Fetcher {
     FetchControl own_control;
     char *name;
     uint64_t size;
+    bool serves_ranges; /* a server, by its last answer */
 
     FetchTap tap;
     void *tap_userdata;

@@ -5,6 +5,8 @@
 
 /* xz is slow to decode, the more so the less it saves. It must save this fraction. */
 #define XZ_GAIN_MIN 32
+/* Fewer zeros are quicker to write with their neighbours than by a request of their own. */
+#define ZERO_BLOCKS_MIN 64
 
 void encoding_done(Encoding *e) {
     buffer_done(&e->data);
@@ -24,6 +26,20 @@ bool build_must_write(const Build *b, size_t block) {
     Extent one = {block, 1};
 
     return !extent_overlaps(one, v->tree) && !extent_overlaps(one, v->fec);
+}
+
+size_t build_count_zeros(const Build *b, size_t first, size_t limit) {
+    size_t n = 0;
+
+    while (n < limit && first + n < b->new_blocks.n && block_is_zero(&b->new_blocks, first + n) &&
+           build_must_write(b, first + n))
+        n++;
+    return n;
+}
+
+/* Android's own full payloads never hold ZERO. */
+bool build_starts_zeros(const Build *b, size_t block) {
+    return !b->android && build_count_zeros(b, block, ZERO_BLOCKS_MIN) == ZERO_BLOCKS_MIN;
 }
 
 Label build_label(const Build *b, const char *verb) {

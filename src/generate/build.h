@@ -48,6 +48,12 @@ Encoding build_encode_replacement(const Build *b, const Buffer *data, Effort eff
 /* Gives the operation its type and data. From any thread. */
 int build_store(const Build *b, Operation *op, const Encoding *e, Error *error);
 
+/* Whether a run of zeros starts here that is worth an operation, and its length up to a limit. */
+bool build_starts_zeros(const Build *b, size_t block);
+size_t build_count_zeros(const Build *b, size_t first, size_t limit);
+
 /* These add the partition's operations, ordered by their first target block. */
 int build_full(const Build *b, Error *error);
 int build_delta(const Build *b, Error *error);
+/* The same with an index, in at most this many operations where their size limit allows. */
+int build_adaptive(const Build *b, size_t operations_max, Error *error);

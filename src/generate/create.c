@@ -10,6 +10,9 @@
 #include "generate/verity-image.h"
 #include "payload/bounds.h"
 
+/* A device holds some 400 bytes for each, so larger images get larger pieces instead of more. */
+#define ADAPTIVE_OPERATIONS_MAX 32768
+
 /* The minor versions that brought each feature. */
 enum {
     MINOR_BROTLI = 4,
@@ -141,6 +144,14 @@ static int prepare_verity(const Creation *c, size_t index, Error *error) {
     return 0;
 }
 
+static size_t share_of_operations(const Manifest *m, const Partition *p) {
+    uint64_t total = 0;
+
+    for (size_t i = 0; i < m->n_partitions; i++)
+        total += m->partitions[i].new_image.size;
+    return (size_t) (ADAPTIVE_OPERATIONS_MAX * p->new_image.size / MAX(total, 1));
+}
+
 static int build_partition(Creation *c, size_t index, Error *error) {
     Partition *p = &c->manifest->partitions[index];
     Images *images = &c->images[index];
@@ -153,6 +164,10 @@ static int build_partition(Creation *c, size_t index, Error *error) {
     if (blocks_scan(b.new_input, p->new_image.size, c->workers, build_label(&b, "Reading").s, &b.new_blocks, error) < 0)
         return -1;
     p->new_image.hash = b.new_blocks.hash;
+    if (c->spec->adaptive)
+        return input_expand(images->new_input, c->spec->output, error) < 0
+                   ? -1
+                   : build_adaptive(&b, share_of_operations(c->manifest, p), error);
     if (!images->old_input)
         return build_full(&b, error);
     /* libext2fs reads the files itself. */

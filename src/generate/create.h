@@ -30,6 +30,7 @@ typedef struct CreateSpec {
     const char *version, *min_version;
     int64_t timestamp;
     bool partial, android, zip;
+    bool adaptive;
     VerityOptions verity;
     const char *output;
 } CreateSpec;

@@ -1,4 +1,4 @@
-/* Finds the blocks of ext2, ext3 and ext4 that no delta may read, and the files in several pieces. */
+/* Finds the blocks of ext2, ext3 and ext4 that no delta may read, and where the files are. */
 #include <errno.h>
 #include <fcntl.h>
 #include <sys/types.h>
@@ -51,20 +51,27 @@ static void mark_mount_traces(Layout *l, ext2_filsys fs) {
     }
 }
 
-static void find_fragmented_files(Layout *l, ext2_filsys fs) {
+static void mark_file(Layout *l, const Extents *extents) {
+    for (const Extent *e = extents->items; e < extents->items + extents->n; e++)
+        for (uint64_t block = e->start; block < MIN(extent_end(*e), l->n_blocks); block++)
+            l->roles[block] = e == extents->items && block == e->start ? ROLE_FILE_START : ROLE_FILE_REST;
+}
+
+static void find_files(Layout *l, ext2_filsys fs) {
     struct ext2_inode inode;
     ext2_inode_scan scan;
     ext2_ino_t number;
 
     if (fs->blocksize != BLOCK || ext2fs_open_inode_scan(fs, 0, &scan) != 0)
         return;
+    l->roles = NEW(uint8_t, l->n_blocks);
     while (ext2fs_get_next_inode(scan, &number, &inode) == 0 && number != 0) {
-        if (number < EXT2_FIRST_INODE(fs->super) || inode.i_links_count == 0 || !LINUX_S_ISREG(inode.i_mode) ||
-            EXT2_I_SIZE(&inode) <= BLOCK)
+        if (number < EXT2_FIRST_INODE(fs->super) || inode.i_links_count == 0 || !LINUX_S_ISREG(inode.i_mode))
             continue;
 
         Extents extents = file_extents(fs, number);
-        if (extents.n > 1)
+        mark_file(l, &extents);
+        if (extents.n > 1 && EXT2_I_SIZE(&inode) > BLOCK)
             *APPEND(l->files, l->n_files) = extents;
         else
             free(extents.items);
@@ -93,7 +100,7 @@ int layout_read_ext4(const Input *in, Layout *l, Error *error) {
     if (r == 0) {
         mark_free_blocks(l, fs);
         mark_mount_traces(l, fs);
-        find_fragmented_files(l, fs);
+        find_files(l, fs);
     } else {
         add_error_table(&et_ext2_error_table);
         log_warning("%s looks like ext4 but cannot be read as such (%s); taking it as raw data.", in->path,

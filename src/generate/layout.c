@@ -12,6 +12,7 @@ void layout_done(Layout *l) {
         free(l->files[i].items);
     free(l->files);
     free(l->unstable);
+    free(l->roles);
     *l = (Layout){0};
 }
 

@@ -4,6 +4,12 @@
 
 #include "generate/input.h"
 
+typedef enum Role {
+    ROLE_NO_FILE,
+    ROLE_FILE_START,
+    ROLE_FILE_REST,
+} Role;
+
 typedef struct Layout {
     size_t n_blocks;
     /* For each block: it may differ on a device, through fstrim or just a mount, so no delta may read it. */
@@ -11,6 +17,7 @@ typedef struct Layout {
     /* The files that are in several pieces. */
     Extents *files;
     size_t n_files;
+    uint8_t *roles; /* a Role for each block, or NULL where the files are not known */
 } Layout;
 
 /* The input must not be an Android sparse image. A file system that cannot be read is a warning. */

@@ -3,6 +3,7 @@
 #include <inttypes.h>
 
 #include "base/memory.h"
+#include "base/text.h"
 
 #define EXTENTS_SHOWN 6
 
@@ -51,4 +52,24 @@ char *extents_format(const Extents *list) {
     if (list->n > EXTENTS_SHOWN)
         buffer_printf(&text, ", ...");
     return buffer_take(&text);
+}
+
+char *extents_export(const Extents *list) {
+    Buffer text = {0};
+
+    for (size_t i = 0; i < list->n; i++)
+        buffer_printf(&text, "%" PRIu64 "+%" PRIu64 " ", list->items[i].start, list->items[i].count);
+    return buffer_take(&text);
+}
+
+bool extents_import(Extents *list, const char *text, uint64_t limit) {
+    _cleanup_free_ char *copy = xstrdup(strempty(text));
+
+    for (char *rest = copy, *word; !isempty(word = strsep(&rest, " "));) {
+        Extent e;
+        if (!parse_u64(strsep(&word, "+"), &e.start) || !parse_u64(word, &e.count) || !extent_fits(e, limit))
+            return false;
+        extents_append(list, e.start, e.count);
+    }
+    return true;
 }

@@ -24,6 +24,10 @@ uint64_t extents_end(const Extents *list);
 int extent_compare(const void *a, const void *b);
 /* "3-5, 9", cut short with "..." after a few. The caller frees it. */
 char *extents_format(const Extents *list);
+/* "3+3 9+1 ", for a file. The caller frees it. */
+char *extents_export(const Extents *list);
+/* Appends what extents_export() wrote, or nothing for NULL. False if it is malformed or reaches beyond the limit. */
+bool extents_import(Extents *list, const char *text, uint64_t limit);
 
 static inline uint64_t extent_end(Extent e) {
     return e.start + e.count;

@@ -5,6 +5,7 @@
 #include "base/text.h"
 #include "payload/apply.h"
 #include "payload/bounds.h"
+#include "payload/index.h"
 #include "payload/manifest.h"
 #include "payload/verity.h"
 
@@ -85,7 +86,8 @@ static int check_partition(const Manifest *m, const Partition *p, uint64_t *data
     for (size_t i = 0; i < p->n_operations; i++)
         if (check_operation(m, p, &p->operations[i], data_end, error) < 0)
             return error_prefix(error, "operation %zu", i);
-    if (check_disjoint(p, error) < 0 || verity_check(p, m->block_size, error) < 0)
+    if (check_disjoint(p, error) < 0 || index_check(p, m->block_size, error) < 0 ||
+        verity_check(p, m->block_size, error) < 0)
         return -1;
     return check_postinstall(p, error);
 }

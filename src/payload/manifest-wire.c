@@ -1,6 +1,7 @@
 /* Decodes and encodes the manifest's protobuf. */
 #include "base/text.h"
 #include "payload/bounds.h"
+#include "payload/index.h"
 #include "payload/manifest.h"
 #include "proto/payload.pb-c.h"
 
@@ -122,7 +123,7 @@ static int decode_partition(ProtobufCBinaryData data, Partition *p, size_t *oper
     for (size_t i = 0; i < w->n_operations; i++)
         if (decode_operation(w->operations[i], &p->operations[i], error) < 0)
             return -1;
-    return 0;
+    return w->has_index ? index_decode(w->index.data, w->index.len, p, error) : 0;
 }
 
 static int decode_compatibles(const Wire__Manifest *w, Manifest *m, Error *error) {
@@ -230,6 +231,7 @@ static ProtobufCBinaryData encode_partition(const Partition *p) {
     const Verity *v = &p->verity;
     Wire__Image images[2];
     Wire__Range ranges[4];
+    _cleanup_(buffer_done) Buffer index = {0};
 
     w.name = p->name;
     w.version = p->version;
@@ -252,6 +254,9 @@ static ProtobufCBinaryData encode_partition(const Partition *p) {
         w.has_fec_roots = true;
         w.fec_roots = v->fec_roots;
     }
+    index_encode(p, &index);
+    w.has_index = p->pieces != NULL;
+    w.index = (ProtobufCBinaryData){index.size, index.data ? index.data : (uint8_t *) ""};
     w.n_operations = p->n_operations;
     w.operations = NEW(ProtobufCBinaryData, p->n_operations);
     for (size_t i = 0; i < p->n_operations; i++)

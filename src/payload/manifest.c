@@ -79,6 +79,7 @@ void manifest_free(Manifest *m) {
         for (size_t j = 0; j < p->n_operations; j++)
             operation_done(&p->operations[j]);
         free(p->operations);
+        free(p->pieces);
         free(p->name);
         free(p->version);
         free(p->verity.algorithm);

@@ -55,11 +55,14 @@ typedef struct Verity {
     uint32_t fec_roots;
 } Verity;
 
+typedef struct Piece Piece;
+
 typedef struct Partition {
     char *name, *version;
     Image old_image, new_image;
     Operation *operations;
     size_t n_operations;
+    Piece *pieces; /* one for each operation, or NULL; see index.h */
     Verity verity;
     bool postinstall, postinstall_optional;
     char *postinstall_path, *filesystem;

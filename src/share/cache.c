@@ -14,6 +14,7 @@
 
 /* A cache that falls this far behind the download is given up. */
 #define BACKLOG_MAX (32 * MIB)
+#define HOLES_FILE_MAX (4 * MIB)
 
 struct Cache {
     const Config *config;
@@ -39,6 +40,12 @@ typedef struct Access {
 /* The name carries the full size, so that a part of a payload is known as such after a restart. */
 static char *entry_path(const CacheEntry *e) {
     return xasprintf("%s/%s-%" PRIu64, e->cache->directory, DIGEST_HEX(e->id), e->size);
+}
+
+static char *holes_path(const CacheEntry *e) {
+    _cleanup_free_ char *path = entry_path(e);
+
+    return xasprintf("%s.holes", path);
 }
 
 static void submit(Access access, JobRun run, JobDone done) {
@@ -101,6 +108,14 @@ static int file_cut(void *userdata, Error *error) {
     return 0;
 }
 
+/* In this order, so that no power cut leaves a hole that passes for data. */
+static int file_set_holes(void *userdata, Error *error) {
+    const Access *a = userdata;
+    _cleanup_free_ char *path = holes_path(a->entry);
+
+    return file_cut(userdata, error) < 0 ? -1 : write_file_atomic(path, a->data, strlen(a->data), 0600, error);
+}
+
 static int file_read(void *userdata, Error *error) {
     const Access *a = userdata;
 
@@ -111,9 +126,10 @@ static int file_read(void *userdata, Error *error) {
 
 static int file_remove(void *userdata, _unused_ Error *error) {
     CacheEntry *e = ((Access *) userdata)->entry;
-    _cleanup_free_ char *path = entry_path(e);
+    _cleanup_free_ char *path = entry_path(e), *holes = holes_path(e);
 
     unlink(path);
+    unlink(holes);
     closep(&e->fd);
     return 0;
 }
@@ -171,6 +187,16 @@ static CacheEntry *insert(Cache *c, const Digest *id, uint64_t size, uint64_t ag
     return e;
 }
 
+static bool load_holes(CacheEntry *e) {
+    _cleanup_free_ char *path = holes_path(e);
+    _cleanup_(buffer_done) Buffer text = {0};
+    Error error;
+
+    if (read_file(path, HOLES_FILE_MAX, &text, &error) < 0)
+        return error.errnum == ENOENT;
+    return extents_import(&e->holes, buffer_string(&text), e->size);
+}
+
 static void adopt(Cache *c, const char *name) {
     _cleanup_free_ char *path = xasprintf("%s/%s", c->directory, name);
     _cleanup_free_ char *copy = xstrdup(name);
@@ -189,6 +215,8 @@ static void adopt(Cache *c, const char *name) {
     CacheEntry *e = insert(c, &id, size, (uint64_t) MAX(time(NULL) - st.st_mtime, 0) * USEC_PER_SEC);
     e->fd = TAKE_FD(fd);
     e->available = e->accepted = MIN((uint64_t) st.st_size, size);
+    if (!load_holes(e))
+        cache_entry_drop(e);
 }
 
 Cache *cache_new(sd_event *event, const Config *config, Callback changed, void *userdata) {
@@ -260,6 +288,7 @@ void cache_entry_unref(CacheEntry *e) {
     if (!e || --e->references > 0)
         return;
     closep(&e->fd);
+    extents_done(&e->holes);
     free(e);
 }
 
@@ -273,12 +302,50 @@ static void access_on_written(void *userdata, const Error *error) {
     access_on_done(a, error);
 }
 
+void cache_entry_set_holes(CacheEntry *e, uint64_t offset, const Extents *holes) {
+    Extents all = {0};
+
+    if (e->dropped)
+        return;
+    e->accepted = MIN(e->accepted, offset);
+    e->available = MIN(e->available, offset);
+    for (const Extent *h = e->holes.items; h < e->holes.items + e->holes.n && h->start < e->accepted; h++)
+        extents_append(&all, h->start, MIN(h->count, e->accepted - h->start));
+    extents_append(&all, e->accepted, offset - e->accepted);
+    for (size_t i = 0; i < holes->n; i++)
+        extents_append(&all, holes->items[i].start, holes->items[i].count);
+    extents_done(&e->holes);
+    e->holes = all;
+    submit((Access){.entry = e, .offset = e->accepted, .data = extents_export(&all)}, file_set_holes,
+           access_on_written);
+}
+
+/* The first that ends after offset, or an empty one at the end. */
+static Extent find_hole(const CacheEntry *e, uint64_t offset) {
+    for (size_t i = 0; i < e->holes.n; i++)
+        if (extent_end(e->holes.items[i]) > offset)
+            return e->holes.items[i];
+    return (Extent){e->size, 0};
+}
+
+uint64_t cache_entry_next_hole(const CacheEntry *e, uint64_t offset) {
+    return MAX(find_hole(e, offset).start, offset);
+}
+
+static bool leaves_gap(const CacheEntry *e, uint64_t offset) {
+    if (offset <= e->accepted)
+        return false;
+
+    Extent hole = find_hole(e, e->accepted);
+    return hole.start > e->accepted || extent_end(hole) < offset;
+}
+
 void cache_entry_write(CacheEntry *e, uint64_t offset, const void *data, size_t size) {
     if (e->dropped)
         return;
-    if (offset > e->accepted || e->cache->backlog > BACKLOG_MAX) {
+    if (leaves_gap(e, offset) || e->cache->backlog > BACKLOG_MAX) {
         log_warning("Not sharing the payload: %s.",
-                    offset > e->accepted ? "its beginning was not kept" : "the cache's disk is too slow");
+                    leaves_gap(e, offset) ? "its beginning was not kept" : "the cache's disk is too slow");
         cache_entry_drop(e);
         return;
     }

@@ -9,6 +9,7 @@
 #include "base/loop.h"
 #include "base/pool.h"
 #include "base/sha256.h"
+#include "payload/extent.h"
 
 typedef struct Cache Cache;
 
@@ -24,6 +25,7 @@ typedef struct CacheEntry {
     unsigned references;
     Digest id;
     uint64_t size, available;
+    Extents holes; /* ascending: the bytes of an adaptive payload that this device did not need */
     uint64_t expires_usec;
     Feed feed;
     uint64_t ticket; /* when this device began to fetch it; see cache_entry_may_wait() */
@@ -45,7 +47,12 @@ CacheEntry *cache_find(Cache *c, const Digest *id);
 CacheEntry *cache_add(Cache *c, const Digest *id, uint64_t size);
 void cache_entry_unref(CacheEntry *e);
 
-/* Bytes are written in order. Going back discards what follows; a gap drops the entry. */
+/* Discards the bytes from offset on. They will come again, but for these holes. */
+void cache_entry_set_holes(CacheEntry *e, uint64_t offset, const Extents *holes);
+/* Where the next hole begins, or the size. That is offset itself within one. */
+uint64_t cache_entry_next_hole(const CacheEntry *e, uint64_t offset);
+
+/* Bytes are written in order. Going back discards what follows; a gap that is no hole drops the entry. */
 void cache_entry_write(CacheEntry *e, uint64_t offset, const void *data, size_t size);
 /* Keeps the first size bytes, which were verified, and ends the feed. */
 void cache_entry_settle(CacheEntry *e, uint64_t size);

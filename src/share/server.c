@@ -142,6 +142,12 @@ static enum MHD_Result serve_entry(Server *server, struct MHD_Connection *connec
         _cleanup_free_ char *whole = xasprintf("bytes */%" PRIu64, e->size);
         return respond(connection, status, NULL, whole);
     }
+    /* A range may be cut short, but the whole may not. */
+    uint64_t hole = cache_entry_next_hole(e, start);
+    if (hole == start || (hole < end && status == MHD_HTTP_OK))
+        return respond(connection, MHD_HTTP_CONFLICT, NULL, NULL);
+    end = MIN(end, hole);
+
     parse_u64(MHD_lookup_connection_value(connection, MHD_HEADER_KIND, SHARING_TICKET_HEADER), &ticket);
     if (server->n_streams >= server->max_streams || (start >= e->available && !cache_entry_may_wait(e, ticket)))
         return respond(connection, MHD_HTTP_SERVICE_UNAVAILABLE, NULL, NULL);

@@ -3,7 +3,7 @@ import pytest
 from support import lz4diff
 from support.bootloaders import BOOTLOADERS
 from support.common import KIB, MIB, needs_root, program, run
-from support.payloads import REPLACE, REPLACE_XZ, Payload, delta, ext4, flipped, full, key, noise
+from support.payloads import REPLACE, REPLACE_XZ, Payload, adaptive, delta, ext4, flipped, full, key, noise
 from support.powercut import Recorder
 
 OLD = noise(256 * KIB, 2)
@@ -111,6 +111,25 @@ def test_mark_good(device, name):
         client.call("MarkBootSuccessful")
         assert client["LastResult"] == ("successful" if slot == "B" else "rolled-back") and loader.peek() == slot
         device.stop()
+
+
+def test_adaptive_install(device, server):
+    """The running slot has pieces 0 to 3; the target has 4 and 5 in place, and 6 to 11 where others belong."""
+    new, piece = noise(MIB, 3), 64 * KIB
+    device.partition("root", MIB, b"shift" + new[:4 * piece])
+    device.slots["root"][1].write_bytes((bytes(4 * piece) + new[4 * piece:6 * piece] + bytes(9999)
+                                         + new[6 * piece:12 * piece]).ljust(MIB, b"x"))
+    payload = Payload(adaptive("root", new))
+    loader, request = with_loader(device, "file"), [server.publish(payload)]
+    recording, before, after = record(device, request)
+    assert after == [new] and server.sent() == len(payload.data) - 12 * piece
+    for crash in recording.crashes(12):
+        check_after_crash(device, loader, request, before, after)
+    # What was copied is on the medium before a checkpoint says so.
+    for point in recording.find("sync", "*/disk/state"):
+        for seed in range(3):
+            recording.crash(point, seed)
+            assert device.read("root").startswith(new[:sum(map(int, device.saved(".next"))) * piece])
 
 
 def test_the_retry_resumes_from_a_checkpoint_that_is_true(device, server):

@@ -1,9 +1,21 @@
-/* The header, an OTA zip around it, the manifest and its checks, and the signature block. */
+/* The header, an OTA zip around it, the manifest with its index and its checks, and the signature block. */
 #include <assert.h>
 
 #include "fuzz.h"
 
+#include "payload/index.h"
 #include "payload/probe.h"
+
+/* A device reads a piece into a buffer of fixed size, and walks its extents to the key block. */
+static void inspect_index(const Manifest *m, const Partition *p, const Partition *again) {
+    assert(partition_count_pieces(p) == partition_count_pieces(again));
+    for (size_t i = 0; p->pieces && i < p->n_operations; i++) {
+        uint64_t blocks = extents_blocks(&p->operations[i].target);
+
+        assert(blocks * m->block_size <= PIECE_SIZE_MAX && p->pieces[i].key_block < blocks);
+        assert(p->pieces[i].key == again->pieces[i].key && digest_equal(&p->pieces[i].hash, &again->pieces[i].hash));
+    }
+}
 
 static void inspect(const Probe *probe) {
     _cleanup_(manifest_freep) Manifest *m = NULL;
@@ -24,6 +36,8 @@ static void inspect(const Probe *probe) {
     manifest_encode(m, &encoded);
     int r = manifest_decode(encoded.data, encoded.size, &again, &error);
     assert(r == 0 && manifest_data_size(again) == manifest_data_size(m));
+    for (size_t i = 0; i < m->n_partitions; i++)
+        inspect_index(m, &m->partitions[i], &again->partitions[i]);
 }
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {

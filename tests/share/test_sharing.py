@@ -10,7 +10,7 @@ import pytest
 from support.bus import DOWNLOADING
 from support.common import KIB, MIB, TIMEOUT, needs_root, wait_for
 from support.lan import Lan
-from support.payloads import Payload, flipped, full, key, noise
+from support.payloads import Payload, adaptive, flipped, full, key, noise
 
 PAYLOAD = Payload(full("root", noise(2 * MIB)))
 DATA = len(PAYLOAD.data) - len(PAYLOAD.metadata)
@@ -161,6 +161,37 @@ def test_a_bad_peer_costs_only_time(sharer, server, new_server, free_port, fault
     wait_until_offered(device)
     same = ask(device).read() == PAYLOAD.data
     assert same
+
+
+def test_peers_share_what_they_fetched_of_an_adaptive_payload(sharer, server):
+    image, piece = PAYLOAD.images["root"], 64 * KIB
+    payload = Payload(adaptive("root", image))
+    url, signature = server.publish(payload), len(payload.data) - len(payload.metadata) - len(image)
+
+    def install(name, has, peer=None):
+        """Returns the device, and the pieces that came from the origin and from the peer."""
+        device = sharer(name, **{"Peers": peer.base} if peer else {})
+        device.partition("root", len(image), b"".join(image[i * piece:(i + 1) * piece] for i in has))
+        server.requests.clear()
+        assert device.apply(url) == 0 and "Leaving the peer" not in device.log()
+        device.assert_installed(payload)
+        wait_until_offered(device, payload)
+        return device, server.sent() // piece, device.client["Metrics"]["bytes_from_peers"] // piece
+
+    first, *counts = install("first", [*range(4, 10), *range(20, 24)])
+    assert counts == [22, 0]
+    first.stop()
+    first.start()
+    start = len(payload.metadata) + 3 * piece
+    assert ask(first, path_of(payload), Range=f"bytes={start}-").read() == payload.data[start:start + piece]
+    assert ask(first, path_of(payload), Range=f"bytes={start + piece}-").status == 409
+    assert ask(first, path_of(payload)).status == 409
+    assert ask(first, path_of(payload), Range=f"bytes=-{signature}").read() == payload.data[-signature:]
+
+    # The first lacks 4 and 5, and 20 to 23. After each detour it is asked again.
+    second, *counts = install("second", [*range(6, 10), 24], first)
+    assert counts == [6, 21]
+    assert install("third", [*range(6, 10), 24], second)[1:] == (0, 27)
 
 
 @needs_root

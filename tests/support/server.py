@@ -20,6 +20,7 @@ class Request:
     start: int
     end: int
     time: float
+    port: int  # the client's, which tells its connections apart
     status: int = 206
     extra: dict = dataclasses.field(default_factory=dict)
     with_length: bool = True
@@ -43,7 +44,8 @@ class Handler(http.server.BaseHTTPRequestHandler):
         data = server.files.get(urllib.parse.urlsplit(self.path).path)
         asked = re.fullmatch(r"bytes=(\d+)-(\d+)", self.headers.get("Range", ""))
         start, last = map(int, asked.groups()) if asked else (0, len(data or b""))
-        r = Request(self.path, self.headers, data, start, min(last + 1, len(data or b"")), time.monotonic())
+        r = Request(self.path, self.headers, data, start, min(last + 1, len(data or b"")), time.monotonic(),
+                    self.client_address[1])
         r.status = 404 if data is None else 416 if start >= len(data) else 206
         server.requests.append(r)
         server.hook(r)

@@ -1,9 +1,11 @@
 /* Rebuilds what a delta could not, from those operations of the full payload that cover the same blocks.
- * Both make the same image, so whatever else these operations write is already there or belongs there. */
+ * Both make the same image, so whatever else these operations write is already there or belongs there.
+ * If the full payload is adaptive, those operations are looked for in the slots like any others. */
 #include "base/log.h"
 #include "engine/action.h"
 #include "engine/intake.h"
 #include "engine/performer.h"
+#include "engine/reuse.h"
 #include "fetch/url.h"
 
 typedef struct HealAction {
@@ -59,7 +61,7 @@ static int select_for_target(HealAction *h, Target *target, const Extents *damag
         if (operation_reads_source(&p->operations[i]))
             return error_advise(error, ERROR_SOURCE, "name the full payload of the same version", "it is a delta too");
         if (touches(&p->operations[i], h->full->manifest->block_size, damage))
-            *APPEND(h->steps, h->n_steps) = (Step){&p->operations[i], p, target};
+            *APPEND(h->steps, h->n_steps) = (Step){&p->operations[i], p, target, NEED_ALL};
     }
     return 0;
 }
@@ -106,20 +108,16 @@ static void heal_on_data(void *userdata, _unused_ uint64_t offset, _unused_ cons
     a->heal_received += size;
 }
 
-static void heal_on_selected(void *userdata, const Error *error) {
+static void heal_on_reused(void *userdata, const Error *error) {
     HealAction *h = userdata;
     Attempt *a = h->action.attempt;
-    uint64_t size = 0;
 
     if (error) {
         heal_on_ended(h, error);
         return;
     }
-    if (!digest_equal(&h->delta->heal_id, &h->full->id) || h->delta->heal_next > h->n_steps)
-        h->delta->heal_next = 0;
-    h->delta->heal_id = h->full->id;
-    for (size_t i = h->delta->heal_next; i < h->n_steps; i++)
-        size += h->steps[i].operation->data_size;
+
+    uint64_t size = steps_fetch_size(h->steps + h->delta->heal_next, h->n_steps - h->delta->heal_next);
     a->heal_size += size;
     log_info("Rebuilding the damaged blocks from %s of the full payload.", format_size(size).s);
 
@@ -137,6 +135,21 @@ static void heal_on_selected(void *userdata, const Error *error) {
     });
     if (h->action.terminated)
         performer_cancel(h->performer);
+}
+
+static void heal_on_selected(void *userdata, const Error *error) {
+    HealAction *h = userdata;
+    Payload *delta = h->delta;
+
+    if (error) {
+        heal_on_ended(h, error);
+        return;
+    }
+    if (!digest_equal(&delta->heal_id, &h->full->id) || delta->heal_next > h->n_steps)
+        delta->heal_next = 0;
+    delta->heal_id = h->full->id;
+    reuse_start(h->action.attempt, h->full, h->steps + delta->heal_next, h->n_steps - delta->heal_next,
+                fetcher_rewards_skipping(h->full->fetcher) ? REUSE_SEARCH : REUSE_IN_PLACE, heal_on_reused, h);
 }
 
 static void heal_on_metadata(void *userdata, const Error *error) {

@@ -19,6 +19,7 @@ static const char help[] =
     "\n"
     "  --new NAME=IMAGE             what partition NAME shall hold\n"
     "  --old NAME=IMAGE             what it holds in the running slot\n"
+    "  --adaptive                   a full payload from which a device fetches only what it lacks\n"
     "  --verbatim NAME              take its images as they are, even if compressed or a whole disk\n"
     "  --key FILE|URI               sign with this private key or PKCS#11 object; may be repeated\n"
     "  -o, --output FILE            where to write\n"
@@ -42,6 +43,7 @@ static const char help[] =
 enum {
     OPTION_NEW = OPTION_FIRST,
     OPTION_OLD,
+    OPTION_ADAPTIVE,
     OPTION_VERBATIM,
     OPTION_KEY,
     OPTION_COMPATIBLE,
@@ -63,6 +65,7 @@ enum {
 static const struct option options[] = {
     {"new", required_argument, NULL, OPTION_NEW},
     {"old", required_argument, NULL, OPTION_OLD},
+    {"adaptive", no_argument, NULL, OPTION_ADAPTIVE},
     {"verbatim", required_argument, NULL, OPTION_VERBATIM},
     {"key", required_argument, NULL, OPTION_KEY},
     {"output", required_argument, NULL, 'o'},
@@ -240,6 +243,9 @@ static void parse_option(Arguments *a, int option, const char *next) {
         a->spec.timestamp = (int64_t) option_number("--timestamp", optarg);
         a->has_timestamp = true;
         break;
+    case OPTION_ADAPTIVE:
+        a->spec.adaptive = true;
+        break;
     case OPTION_PARTIAL:
         a->spec.partial = true;
         break;
@@ -284,8 +290,12 @@ static void parse_arguments(Arguments *a, int argc, char **argv) {
             usage_error("partition %s has no --new image", p->name);
         if (p->postinstall_optional && !p->postinstall)
             usage_error("--postinstall-optional %s needs --postinstall %s", p->name, p->name);
+        if (p->old_path && a->spec.adaptive)
+            usage_error("--adaptive makes one payload for every old version; leave out --old, or else --adaptive");
         verity |= p->verity;
     }
+    if (a->spec.adaptive && a->spec.android)
+        usage_error("--adaptive does not go with --android, because Android would fetch all of the larger payload");
     if (!verity && (v->algorithm || v->has_salt || v->fec_roots > 0))
         usage_error("--verity-hash, --verity-salt and --verity-fec need --verity NAME");
     check_min_version(&a->spec);

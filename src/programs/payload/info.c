@@ -3,6 +3,7 @@
 
 #include "base/log.h"
 #include "generate/payload-file.h"
+#include "payload/index.h"
 #include "payload/signatures.h"
 #include "programs/payload/commands.h"
 
@@ -79,6 +80,8 @@ static void print_partition(const Manifest *m, const Partition *p, uint64_t tota
     print_field("Partition:", "%s", p->name);
     print_image("Old image:", &p->old_image);
     print_image("New image:", &p->new_image);
+    if (p->pieces)
+        print_field("Index:", "%zu pieces", partition_count_pieces(p));
     if (p->postinstall)
         print_field("Postinstall:", "%s%s", partition_postinstall_path(p),
                     p->postinstall_optional ? " (optional)" : "");
@@ -102,8 +105,9 @@ static void print_text(const PayloadFile *f) {
     const Manifest *m = f->manifest;
     uint64_t total = payload_size(metadata, m);
 
-    print_field("Payload:", "%s%s, minor version %" PRIu32 "%s", kind_of(m), m->partial ? ", partial" : "",
-                manifest_encoded_minor(m), f->probe.in_zip ? ", in an OTA zip" : "");
+    print_field("Payload:", "%s%s%s, minor version %" PRIu32 "%s", kind_of(m),
+                manifest_is_adaptive(m) ? ", adaptive" : "", m->partial ? ", partial" : "", manifest_encoded_minor(m),
+                f->probe.in_zip ? ", in an OTA zip" : "");
     print_field("Size:", "%s (%" PRIu64 " bytes)", format_size(total).s, total);
     print_field("Metadata:", "%s", format_size(metadata->raw.size).s);
     print_field("Signatures:", "%zu", count_signatures(metadata));
@@ -158,6 +162,7 @@ static void json_partition(Buffer *b, const Manifest *m, const Partition *p) {
     buffer_printf(b, ",\"postinstall_optional\":%s", p->postinstall_optional ? "true" : "false");
     json_string(b, ",\"filesystem\":", p->filesystem);
     json_verity(b, &p->verity);
+    buffer_printf(b, ",\"pieces\":%zu", partition_count_pieces(p));
     buffer_printf(b, ",\"data_size\":%" PRIu64 ",\"operations\":{", usages.data_size);
     for (uint32_t type = 0; type < ELEMENTSOF(usages.types); type++) {
         const Usage *u = &usages.types[type];
@@ -181,6 +186,7 @@ static void print_json(const PayloadFile *f) {
                   ",\"timestamp\":%" PRId64,
                   kind_of(m), m->partial ? "true" : "false", manifest_encoded_minor(m), m->block_size, f->probe.offset,
                   payload_size(metadata, m), metadata->signed_size, count_signatures(metadata), m->timestamp);
+    buffer_printf(&b, ",\"adaptive\":%s", manifest_is_adaptive(m) ? "true" : "false");
     json_string(&b, ",\"compatible\":", strv_last(m->compatibles));
     buffer_printf(&b, ",\"compatibles\":[");
     for (size_t i = 0; m->compatibles && m->compatibles[i]; i++)

@@ -1,0 +1,30 @@
+#pragma once
+
+/* A payload's operations as this device has to take them: each with its target, and with what is left to do. */
+
+#include "engine/plan.h"
+
+typedef enum Need {
+    NEED_ALL,
+    NEED_DATA,    /* the target is right already, but the data is read and checked all the same */
+    NEED_NOTHING, /* the target is right already */
+} Need;
+
+typedef struct Step {
+    const Operation *operation;
+    const Partition *partition;
+    Target *target;
+    Need need;
+} Step;
+
+/* Every operation of the payload that has a target in the plan. The caller frees the array. */
+Step *steps_list(const Plan *plan, const Payload *payload, size_t *ret_count);
+
+/* Zeroing is nearly free, and would make the progress figure leap. */
+bool step_takes_time(const Step *step);
+/* The bytes of the payload that are read for it, and for several. */
+uint64_t step_fetch_size(const Step *step);
+uint64_t steps_fetch_size(const Step *steps, size_t n);
+
+/* Makes the steps read the data that lies between two ranges, where it is at most gap_max bytes. */
+void steps_close_gaps(Step *steps, size_t n, uint64_t gap_max);

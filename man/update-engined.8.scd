@@ -115,7 +115,8 @@ _metadata-N.bin_
 	The signed metadata of the installed update, for activating it later. On a full disk it is left out.
 
 _cache/_
-	Payloads on offer to the LAN. Remove it if you switch sharing off.
+	Payloads on offer to the LAN; beside an adaptive one, a list of the ranges that it lacks. Remove it if you
+	switch sharing off.
 
 _begun-delta_, _faulty-delta_
 	Make *update-enginectl poll* stay with the delta that it has begun, or with the full payload until that has ended.

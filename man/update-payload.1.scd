@@ -173,12 +173,12 @@ Writes each partition to _NAME_.img with the code that a device uses, and compar
 Shows the manifest, and for each partition and operation type the count, the bytes written and the bytes in the
 payload. It verifies nothing.
 
-*--json* prints one object with *kind* (full or delta), *partial*, *minor_version*, *block_size*, *offset* (in a
-zip), *size*, *metadata_size*, *signatures*, *timestamp*, *compatibles* (a list), *compatible* (the last of them),
+*--json* prints one object with *kind* (full or delta), *adaptive*, *partial*, *minor_version*, *block_size*,
+*offset* (in a zip), *size*, *metadata_size*, *signatures*, *timestamp*, *compatibles* (a list), *compatible* (the last of them),
 *version*, *min_version* and *partitions*. A partition has
 *name*, *version*, *old* and *new* (each *size* and *sha256*), *postinstall*, *postinstall_optional*, *filesystem*,
-*verity*, *data_size* and *operations*, which maps each type to its *count*, *data_size* and *target_size*.
-What is absent is null.
+*verity*, *pieces* (in its index, or 0), *data_size* and *operations*, which maps each type to its *count*,
+*data_size* and *target_size*. What is absent is null.
 
 # PROPERTIES
 

@@ -11,6 +11,7 @@ unit_tests = {
   'codec/test-puff.c': generate,
   'codec/test-sieve.c': codec,
   'engine/test-engine.c': engine,
+  'generate/test-adaptive.c': generate,
   'payload/test-verity.c': payload,
 }
 if optional['json_c'].found()

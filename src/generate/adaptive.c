@@ -8,12 +8,10 @@
 
 #define PIECE_BLOCKS_MAX ((size_t) (PIECE_SIZE_MAX / BLOCK))
 
-/* In blocks. Smaller pieces are found more often, and larger ones compress better. */
-typedef struct Sizes {
-    size_t group; /* files share a piece until it has this many, and one of this many has its own */
-    size_t file;  /* of a large file */
-    size_t other; /* of what is not known to be a file */
-} Sizes;
+/* Smaller pieces are found more often, and larger ones compress better. Files share a piece until it has the small
+ * size, and what is not known to be a file is cut to that. A larger file is cut to the large size. */
+#define SMALL_BLOCKS ((size_t) 8)
+#define LARGE_BLOCKS ((size_t) 64)
 
 /* A block's content, and how many blocks of the image have it. */
 typedef struct Tally {
@@ -24,7 +22,7 @@ typedef struct Tally {
 typedef struct Cutter {
     const Build *build;
     Layout layout;
-    Sizes sizes;
+    size_t small; /* SMALL_BLOCKS, or more where that gives too many pieces */
     /* The pieces that are being filled. Directories and the like lie between the files and change with every release,
      * so they are gathered apart, and each piece passes over the other's blocks. */
     Extents files, other;
@@ -56,18 +54,18 @@ static void add_block(const Cutter *c, Extents *piece, size_t block, size_t limi
 static bool is_large_file(const Cutter *c, size_t first) {
     size_t n = 1;
 
-    while (n < c->sizes.group && role_of(c, first + n) == ROLE_FILE_REST)
+    while (n < c->small && role_of(c, first + n) == ROLE_FILE_REST)
         n++;
-    return n == c->sizes.group;
+    return n == c->small;
 }
 
 static void add_file_block(Cutter *c, size_t block) {
     bool starts = role_of(c, block) == ROLE_FILE_START, follows = extents_end(&c->files) == block;
 
     /* Where a file is split depends on where it lies, so an earlier image is unlikely to have the same split. */
-    if (starts ? extents_blocks(&c->files) >= c->sizes.group || is_large_file(c, block) : !follows)
+    if (starts ? extents_blocks(&c->files) >= c->small || is_large_file(c, block) : !follows)
         end_piece(c, &c->files);
-    add_block(c, &c->files, block, c->sizes.file);
+    add_block(c, &c->files, block, MAX(LARGE_BLOCKS, 2 * c->small));
 }
 
 static void cut(Cutter *c) {
@@ -86,7 +84,7 @@ static void cut(Cutter *c) {
         else {
             if (!c->layout.roles && extents_end(&c->other) != block)
                 end_piece(c, &c->other);
-            add_block(c, &c->other, block, c->sizes.other);
+            add_block(c, &c->other, block, c->small);
         }
     }
     end_piece(c, &c->files);
@@ -96,13 +94,11 @@ static void cut(Cutter *c) {
 static void cut_to_fit(Cutter *c, size_t operations_max) {
     Partition *p = c->build->partition;
 
-    for (cut(c); p->n_operations > operations_max && c->sizes.group < PIECE_BLOCKS_MAX; cut(c)) {
+    for (cut(c); p->n_operations > operations_max && c->small < PIECE_BLOCKS_MAX; cut(c)) {
         while (p->n_operations > 0)
             operation_done(&p->operations[--p->n_operations]);
         free(TAKE_PTR(p->operations));
-        c->sizes.group += DIV_ROUND_UP(c->sizes.group, 4);
-        c->sizes.file = MAX(c->sizes.file, 2 * c->sizes.group);
-        c->sizes.other = MAX(c->sizes.other, c->sizes.group);
+        c->small += c->small / 4;
     }
 }
 
@@ -162,7 +158,7 @@ static int encode_task(void *userdata, size_t index, Error *error) {
 }
 
 int build_adaptive(const Build *b, size_t operations_max, Error *error) {
-    _cleanup_(cutter_done) Cutter c = {.build = b, .sizes = {.group = 8, .file = 64, .other = 16}};
+    _cleanup_(cutter_done) Cutter c = {.build = b, .small = SMALL_BLOCKS};
     Partition *p = b->partition;
 
     if (layout_read(b->new_input, &c.layout, error) < 0)

@@ -134,15 +134,18 @@ def delta(name, old, image, step=16, hashed=True, **options):
     return part
 
 
+def index_entry(piece, key_block=0):
+    rolling = 0
+    for byte in blocks(piece, [(key_block, 1)]):
+        rolling = (rolling + byte) * 0x9e3779b97f4a7c15 % 2**64
+    return sha256(piece) + struct.pack("<QH", rolling, key_block)
+
+
 def adaptive(name, image, step=16, ops=None, key_block=0, **options):
     """A full partition with an index, and ZERO for the operations that write only zeros."""
-    part, index = full(name, image, step, **options), b""
+    part = full(name, image, step, **options)
     part.ops = ops or [op if op.data.strip(b"\0") else Op(ZERO, op.target) for op in part.ops]
-    for piece in (blocks(image, op.target) for op in part.ops if op.data):
-        rolling = functools.reduce(lambda key, byte: (key + byte) * 0x9e3779b97f4a7c15 % 2**64,
-                                   blocks(piece, [(key_block, 1)]), 0)
-        index += sha256(piece) + struct.pack("<QH", rolling, key_block)
-    part.extra += field(10020, index)
+    part.extra += field(10020, b"".join(index_entry(blocks(image, op.target), key_block) for op in part.ops if op.data))
     return part
 
 

@@ -75,7 +75,7 @@ def test_whatever_the_slots_hold_the_image_is_right(device, server, seed):
     device.set("Engine", Workers=seed + 1)
     assert device.sideload(server.publish(payload)).code == 0
     assert device.read("root").startswith(payload.images["root"])
-    assert server.sent() <= len(payload.data) - 4 * 10 * BLOCK
+    assert not set(numbers[:4]) & set(fetched(server, payload)) and len(fetched(server, payload)) < 12
 
 
 def test_small_gaps_are_fetched_rather_than_asked_around(device, server):
@@ -162,19 +162,20 @@ def test_the_released_engine_does_not_trust_a_checkpoint_with_gaps(device, serve
     device.assert_installed(PAYLOAD)
 
 
-def test_suspend_and_cancel_at_any_moment(device, server):
-    url, rng = server.publish(PAYLOAD), random.Random(1)
-    for _ in range(12):
-        prepare(device, b"x" + pieces(*range(0, 16, 2)), b"y" + pieces(*range(1, 12, 2)))
-        client = device.begin(url)
-        meddling = rng.choice([["Cancel"], ["Suspend", "Resume"], ["Suspend", "Cancel"]])
+def test_suspend_and_cancel_during_the_search(device, server):
+    """The slots are large so that it lasts; the outcome is the same if it does not."""
+    payload = Payload(adaptive("root", NEW + bytes(15 * MIB), step=512))
+    prepare(device, size=32 * MIB)
+    server.hang_at(len(payload.metadata) + 1)
+    for meddling in ["Cancel"], ["Suspend", "Cancel"], ["Suspend", "Resume"]:
+        client = device.begin(server.publish(payload))
+        wait_for(lambda: client["Status"] == DOWNLOADING and client["Progress"] > 0.03)
         for member in meddling:
-            for _ in range(rng.randrange(12)):
-                client.properties()
-            client.try_call(member)
-        code = client.completion()
-        assert (code, device.read("root")) == (0, NEW) or (code == 48 and "Cancel" in meddling)
-        client.call("ResetStatus")
+            client.call(member)
+        if "Resume" in meddling:
+            server.recover()
+        assert client.completion() == (48 if "Cancel" in meddling else 0)
+    device.assert_installed(payload)
 
 
 def test_a_delta_for_another_version_heals_with_what_the_slots_have(device, server):

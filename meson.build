@@ -20,7 +20,7 @@ protobuf_c = dependency('libprotobuf-c', version: '>= 1.0')
 gnutls = dependency('gnutls', version: '>= 3.6')
 nettle = dependency('nettle', version: '>= 3.4')
 libcurl = dependency('libcurl', version: '>= 7.87')
-liblzma = dependency('liblzma', version: '>= 5.0')
+liblzma = dependency('liblzma', version: '>= 5.2')
 libbsd = dependency('libbsd', version: '>= 0.8')
 
 # Each optional library sets HAVE_<NAME> to 0 or 1 in build-config.h.

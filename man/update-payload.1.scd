@@ -48,6 +48,17 @@ partition table, an archive, a virtual disk and other compressed formats draw a 
 	whatever version it runs. An engine of version 1.0 installs it as an ordinary full payload. It does not go with
 	*--old* or *--android*.
 
+*--recompress*
+	Make a delta of the unpacked data, which the device compresses again: that of squashfs and EROFS, and of kernels,
+	initrds and other gzip, LZ4, zstd and xz files, also within those. What no setting reproduces bit for bit is
+	compared as it is, and named. A device whose library compresses differently takes those parts from *FALLBACK_URL*,
+	or without that refuses the payload with error 20 before any write. An engine of version 1.0 refuses it with
+	error 28, unless nothing was worth recompressing. It needs *--old*, and does not go with *--android*.
+
+*--recompress-memory* _SIZE_
+	What one operation of *--recompress* may take on the device, from 8M to 1G; the default is 128M. Data that needs
+	more is compared as it is.
+
 *--verbatim* _NAME_
 	Take the partition's files as they are: nothing is expanded, unpacked or warned of.
 
@@ -171,14 +182,16 @@ Writes each partition to _NAME_.img with the code that a device uses, and compar
 # INFO
 
 Shows the manifest, and for each partition and operation type the count, the bytes written and the bytes in the
-payload. It verifies nothing.
+payload. For *--recompress* it shows the compressors, and an estimate of the device's time and memory. It verifies
+nothing.
 
 *--json* prints one object with *kind* (full or delta), *adaptive*, *partial*, *minor_version*, *block_size*,
 *offset* (in a zip), *size*, *metadata_size*, *signatures*, *timestamp*, *compatibles* (a list), *compatible* (the last of them),
 *version*, *min_version* and *partitions*. A partition has
 *name*, *version*, *old* and *new* (each *size* and *sha256*), *postinstall*, *postinstall_optional*, *filesystem*,
 *verity*, *pieces* (in its index, or 0), *data_size* and *operations*, which maps each type to its *count*,
-*data_size* and *target_size*. What is absent is null.
+*data_size* and *target_size*. *recompress* has *seconds*, *memory* (bytes) and *compressors*, each with *format*,
+*level*, *size* (unpacked), *library* and *version*. What is absent is null.
 
 # PROPERTIES
 

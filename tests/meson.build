@@ -8,6 +8,7 @@ unit_tests = {
   'base/test-base.c': base,
   'codec/test-bspatch.c': generate,
   'codec/test-decoder.c': generate,
+  'codec/test-pack.c': generate,
   'codec/test-puff.c': generate,
   'codec/test-sieve.c': codec,
   'engine/test-engine.c': engine,
@@ -24,6 +25,11 @@ endforeach
 
 # Programs through which pytest calls one part of the product alone.
 executable('boot-driver', 'boot/boot-driver.c', dependencies: boot)
+# Stands in for another version of libzstd.
+if optional['zstd'].found()
+  shared_module('other-zstd', 'engine/other-zstd.c', override_options: ['b_sanitize=none'],
+    dependencies: [optional['zstd'], cc.find_library('dl', required: false)])
+endif
 
 # Not sanitized, for speed: the same code runs under the sanitizers in the daemon.
 fast = ['b_sanitize=none', 'optimization=2']

@@ -53,6 +53,7 @@ struct Decoder {
 
     /* For a file, which in shows a chunk at a time. */
     Source *file;
+    bool whole_file;
     uint64_t file_offset;
     uint8_t *chunk;
 };
@@ -171,6 +172,11 @@ static bool gzip_open(void **state, _unused_ bool any_window) {
     return inflateInit2((z_stream *) *state, ZLIB_GZIP_WRAPPER + MAX_WBITS) == Z_OK;
 }
 
+static bool zlib_open(void **state, _unused_ bool any_window) {
+    *state = NEW(z_stream, 1);
+    return inflateInit((z_stream *) *state) == Z_OK;
+}
+
 static Step deflate_step(void *state, Window *w) {
     z_stream *s = state;
 
@@ -190,7 +196,7 @@ static void deflate_close(void *state) {
 }
 #endif
 
-static const Method methods[COMPRESSION_GZIP + 1] = {
+static const Method methods[COMPRESSION_ZLIB + 1] = {
     [COMPRESSION_NONE] = {NULL, copy_step, NULL},
     [COMPRESSION_XZ] = {xz_open, xz_step, xz_close},
 #if HAVE_BZIP2
@@ -205,6 +211,7 @@ static const Method methods[COMPRESSION_GZIP + 1] = {
 #if HAVE_ZLIB
     [COMPRESSION_DEFLATE] = {deflate_open, deflate_step, deflate_close},
     [COMPRESSION_GZIP] = {gzip_open, deflate_step, deflate_close},
+    [COMPRESSION_ZLIB] = {zlib_open, deflate_step, deflate_close},
 #endif
 };
 
@@ -212,7 +219,7 @@ const char *compression_name(Compression c) {
     static const char *const names[] = {
         [COMPRESSION_NONE] = "raw",  [COMPRESSION_BZIP2] = "bzip2",   [COMPRESSION_XZ] = "xz",
         [COMPRESSION_ZSTD] = "zstd", [COMPRESSION_BROTLI] = "brotli", [COMPRESSION_DEFLATE] = "deflate",
-        [COMPRESSION_GZIP] = "gzip",
+        [COMPRESSION_GZIP] = "gzip", [COMPRESSION_ZLIB] = "zlib",
     };
     return names[c];
 }
@@ -222,7 +229,7 @@ bool compression_is_available(Compression c) {
 }
 
 static int begin_stream(Decoder *d, Error *error) {
-    if (methods[d->compression].open && !methods[d->compression].open(&d->state, d->file))
+    if (methods[d->compression].open && !methods[d->compression].open(&d->state, d->whole_file))
         return error_advise(error, ERROR_OPERATION, "free some memory, then retry", "cannot set up a %s decoder",
                             compression_name(d->compression));
     d->ended = false;
@@ -248,7 +255,15 @@ int decoder_new(Compression c, const void *data, size_t size, Decoder **ret, Err
 }
 
 int decoder_new_for_file(Compression c, Source *file, Decoder **ret, Error *error) {
-    return create(&(Decoder){.compression = c, .file = file}, ret, error);
+    return create(&(Decoder){.compression = c, .file = file, .whole_file = true}, ret, error);
+}
+
+int decoder_new_within(Compression c, Source *source, uint64_t offset, Decoder **ret, Error *error) {
+    return create(&(Decoder){.compression = c, .file = source, .file_offset = offset}, ret, error);
+}
+
+uint64_t decoder_position(const Decoder *d) {
+    return d->file_offset - d->in_size;
 }
 
 static int refill(Decoder *d, Error *error) {
@@ -299,7 +314,7 @@ ssize_t decoder_read(Decoder *d, void *out, size_t size, Error *error) {
         d->in_size -= consumed;
         d->ended = step == STEP_END;
         done += produced;
-        if (d->ended && d->file && begin_next_stream(d, error) < 0)
+        if (d->ended && d->whole_file && begin_next_stream(d, error) < 0)
             return -1;
     }
     return (ssize_t) done;

@@ -18,6 +18,7 @@ typedef enum Compression {
     COMPRESSION_BROTLI,
     COMPRESSION_DEFLATE, /* raw, as in a zip entry */
     COMPRESSION_GZIP,
+    COMPRESSION_ZLIB,
 } Compression;
 
 const char *compression_name(Compression c);
@@ -30,6 +31,10 @@ int decoder_new(Compression c, const void *data, size_t size, Decoder **ret, Err
 /* For a file from a compressor's own tool, which may hold several streams and need any window. It borrows the source.
  */
 int decoder_new_for_file(Compression c, Source *file, Decoder **ret, Error *error);
+/* For one stream that starts at this offset. It borrows the source. */
+int decoder_new_within(Compression c, Source *source, uint64_t offset, Decoder **ret, Error *error);
+/* How far it has consumed its source. */
+uint64_t decoder_position(const Decoder *d);
 /* Returns fewer bytes than asked for only at the end of the stream. */
 ssize_t decoder_read(Decoder *d, void *out, size_t size, Error *error);
 void decoder_free(Decoder *d);

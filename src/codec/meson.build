@@ -5,6 +5,8 @@ codec = declare_dependency(
   link_with: static_library('codec',
     'blake2b.c', 'bspatch.c', 'decoder.c', 'deflate.c', 'fec.c', 'hash-tree.c', 'huff.c', 'puff.c', 'puff-map.c',
     'puffpatch.c', 'sieve.c', 'stream.c', puffin_proto,
-    optional['zlib'].found() ? 'imgpatch.c' : [],
-    optional['lz4'].found() ? ['lz4diff.c', 'lz4diff-header.c'] : [],
+    'code-predictor.c', 'pack.c', 'pack-xz.c', 'predictor.c', 'recipe.c', 'repatch.c', 'varint.c',
+    optional['zlib'].found() ? ['imgpatch.c', 'pack-deflate.c', 'pack-zlib.c'] : [],
+    optional['zstd'].found() ? 'pack-zstd.c' : [],
+    optional['lz4'].found() ? ['lz4diff.c', 'lz4diff-header.c', 'pack-lz4.c'] : [],
     dependencies: codec_libraries))

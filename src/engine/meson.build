@@ -7,5 +7,5 @@ engine = declare_dependency(
     'reboot-question.c', 'transactions.c', 'actions/ask.c', 'actions/begin.c',
     'actions/cleanup.c', 'actions/copy.c', 'actions/download.c', 'actions/heal.c', 'actions/plan.c',
     'actions/postinstall.c', 'actions/switch.c', 'actions/verify.c', 'actions/verity.c',
-    'finder.c', 'moves.c', 'reuse.c', 'steps.c',
+    'compressors.c', 'finder.c', 'moves.c', 'reuse.c', 'steps.c',
     dependencies: engine_libraries))

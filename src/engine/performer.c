@@ -90,6 +90,7 @@ static int task_apply(void *userdata, Error *error) {
         .gate = &a->gate,
         .progress = step_takes_time(step) ? &a->bytes_written : NULL,
         .zeros = &t->performer->zeros,
+        .unfit_formats = t->performer->spec.payload->unfit_formats,
     };
 
     if (step->need != NEED_ALL)

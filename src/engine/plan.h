@@ -36,6 +36,7 @@ typedef struct Payload {
     Digest id;    /* of the metadata and its signature, which fix every other byte that is applied */
     bool signed_; /* and trusted; otherwise it is allowed to be unsigned */
 
+    uint32_t unfit_formats; /* see compressors.h */
     Cursor cursor;
     bool healed;
     Digest heal_id; /* of the full payload that heal_next counts in */

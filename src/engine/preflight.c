@@ -7,6 +7,7 @@
 #include "base/device-name.h"
 #include "base/log.h"
 #include "base/version.h"
+#include "engine/compressors.h"
 #include "payload/apply.h"
 
 #define SOURCE_SAMPLE (32 * MIB)
@@ -286,7 +287,7 @@ static int open_target(const Plan *plan, Target *t, Error *error) {
 }
 
 int preflight_devices(const Config *config, Plan *plan, Gate *gate, Error *error) {
-    if (preflight_distinct(config, error) < 0)
+    if (preflight_distinct(config, error) < 0 || compressors_check(plan, gate, error) < 0)
         return -1;
     for (size_t i = 0; i < plan->n_targets; i++)
         if (open_source(plan, &plan->targets[i], gate, error) < 0 || open_target(plan, &plan->targets[i], error) < 0)

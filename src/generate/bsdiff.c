@@ -1,6 +1,7 @@
 #include "generate/bsdiff.h"
 
 #include "codec/bspatch.h"
+#include "codec/varint.h"
 
 #define QUALITY_ESTIMATE 5
 /* For Android's diff stream. It is as long as the output, and the best quality would take ten times as long. */
@@ -20,12 +21,6 @@ static void append_integer(Buffer *b, int64_t value) {
     write_le(buffer_extend(b, 8), 8, value < 0 ? (uint64_t) -value | UINT64_C(1) << 63 : (uint64_t) value);
 }
 
-static void append_varint(Buffer *b, uint64_t value) {
-    for (; value >= 0x80; value >>= 7)
-        *buffer_extend(b, 1) = (uint8_t) (value | 0x80);
-    *buffer_extend(b, 1) = (uint8_t) value;
-}
-
 static void append_triple(Streams *s, PatchFormat format, size_t add, size_t copy, int64_t seek) {
     if (format == PATCH_ANDROID) {
         append_integer(&s->items[STREAM_CONTROL], (int64_t) add);
@@ -34,9 +29,9 @@ static void append_triple(Streams *s, PatchFormat format, size_t add, size_t cop
         return;
     }
     seek -= (int64_t) copy;
-    append_varint(&s->items[STREAM_CONTROL], add);
-    append_varint(&s->items[STREAM_EXTRA_SIZES], copy);
-    append_varint(&s->items[STREAM_SEEKS], (uint64_t) llabs(seek) << 1 | (seek < 0));
+    varint_append(&s->items[STREAM_CONTROL], add);
+    varint_append(&s->items[STREAM_EXTRA_SIZES], copy);
+    varint_append(&s->items[STREAM_SEEKS], (uint64_t) llabs(seek) << 1 | (seek < 0));
 }
 
 /* A triple is a match, the literals after it, and the way to the next match. The first has an empty match. */
@@ -79,12 +74,12 @@ static void append_sparse_differences(Streams *s, const Buffer *old, const Buffe
                 zeros++;
                 continue;
             }
-            append_varint(&s->items[STREAM_ZERO_RUNS], zeros);
+            varint_append(&s->items[STREAM_ZERO_RUNS], zeros);
             *buffer_extend(&s->items[STREAM_DIFF], 1) = difference;
             zeros = 0;
         }
     }
-    append_varint(&s->items[STREAM_ZERO_RUNS], zeros);
+    varint_append(&s->items[STREAM_ZERO_RUNS], zeros);
 }
 
 static size_t estimate_differences(const Streams *s) {

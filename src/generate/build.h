@@ -25,6 +25,9 @@ typedef struct Build {
     Partition *partition;
     const Input *new_input, *old_input;
     Blocks new_blocks;
+    /* What an operation of --recompress may take on the device, or 0 without that; and the manifest's tally. */
+    uint64_t recompress_memory;
+    Recompression *recompression;
 } Build;
 
 /* One way to write an operation's target. */

@@ -159,8 +159,16 @@ static int build_partition(Creation *c, size_t index, Error *error) {
     if (c->spec->partitions[index].verity && prepare_verity(c, index, error) < 0)
         return -1;
 
-    _cleanup_(build_done)
-        Build b = {c->workers, &c->spool, c->spec->android, p, images->new_input, images->old_input, {0}};
+    _cleanup_(build_done) Build b = {
+        .workers = c->workers,
+        .spool = &c->spool,
+        .android = c->spec->android,
+        .partition = p,
+        .new_input = images->new_input,
+        .old_input = images->old_input,
+        .recompress_memory = c->spec->recompress_memory,
+        .recompression = &c->manifest->recompression,
+    };
     if (blocks_scan(b.new_input, p->new_image.size, c->workers, build_label(&b, "Reading").s, &b.new_blocks, error) < 0)
         return -1;
     p->new_image.hash = b.new_blocks.hash;
@@ -235,5 +243,7 @@ int payload_create(const CreateSpec *spec, const Signers *signers, const Workers
     for (size_t i = 0; i < spec->n_partitions; i++)
         if (build_partition(&c, i, error) < 0)
             return error_prefix(error, "partition %s", spec->partitions[i].name);
-    return finish(&c, signers, error);
+    if (c.manifest->recompression.n_compressors > 0)
+        log_info("Engines of version 1.0 refuse a payload that recompresses (error 28).");
+    return recompression_seal(&c.manifest->recompression, error) < 0 ? -1 : finish(&c, signers, error);
 }

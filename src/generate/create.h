@@ -31,6 +31,7 @@ typedef struct CreateSpec {
     int64_t timestamp;
     bool partial, android, zip;
     bool adaptive;
+    uint64_t recompress_memory; /* 0 for no RECOMPRESS operations */
     VerityOptions verity;
     const char *output;
 } CreateSpec;

@@ -6,8 +6,6 @@
 #define SEGMENT_BLOCKS ((size_t) 2048)
 /* No header or deflate block that is longer is found. */
 #define LOOKAHEAD ((size_t) (512 * KIB))
-/* Less is not worth its entries in a patch, and may be chance. */
-#define STREAM_SIZE_MIN 200
 #define PUFF_SIZE_USEFUL_MAX MIB
 #define GZIP_TEXT_MAX 4096
 
@@ -59,8 +57,7 @@ static size_t gzip_header_size(const uint8_t *data, size_t size) {
     return at + (data[3] & GZIP_HEADER_CRC ? 2 : 0);
 }
 
-/* The size of a header that announces deflate data, or 0. There are at least STREAM_SIZE_MIN bytes. */
-static inline size_t header_size(const uint8_t *data, size_t size) {
+size_t deflate_header_size(const uint8_t *data, size_t size) {
     if (data[0] == 0x78 && (0x7800 + data[1]) % 31 == 0 && !(data[1] & 0x20))
         return 2;
     if (data[0] == 0x1f && data[1] == 0x8b && data[2] == 8 && !(data[3] & GZIP_RESERVED))
@@ -145,7 +142,7 @@ static int search_task(void *userdata, size_t index, Error *error) {
         if (look_at(&s, at, error) < 0)
             return -1;
         for (uint64_t stop = MIN(at + LOOKAHEAD / 2, end); at < stop && header == 0; at++)
-            header = header_size(s.window.data + (at - s.start), (size_t) (s.start + s.window.size - at));
+            header = deflate_header_size(s.window.data + (at - s.start), (size_t) (s.start + s.window.size - at));
         if (header > 0 && at - 1 + header < size && follow_stream(&s, at - 1 + header, &at, error) < 0)
             return -1;
     }

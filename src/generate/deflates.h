@@ -6,6 +6,8 @@
 #include "generate/workers.h"
 
 #define BLOCK_BITS ((uint64_t) BLOCK * 8)
+/* Less is not worth its entries in a patch, and may be chance. */
+#define STREAM_SIZE_MIN 200
 
 /* A deflate block that puffing and huffing bring back exactly. */
 typedef struct Deflate {
@@ -19,6 +21,9 @@ typedef struct Deflates {
     Deflate *items;
     size_t n;
 } Deflates;
+
+/* The size of a header that announces deflate data, or 0. There are at least STREAM_SIZE_MIN bytes. */
+size_t deflate_header_size(const uint8_t *data, size_t size);
 
 /* With android, blocks that Android would misread are left out. */
 int deflates_find(const View *v, bool android, const Workers *workers, Deflates *ret, Error *error);

@@ -1,6 +1,7 @@
 /* Makes a partition's operations from its old and new images. */
 #include "generate/patch.h"
 #include "generate/plan.h"
+#include "generate/recompress.h"
 
 typedef struct Delta {
     const Build *build;
@@ -8,6 +9,7 @@ typedef struct Delta {
     Side old, new;
     AnchorIndex index;
     Pieces pieces;
+    size_t first_operation; /* that of the first piece */
 } Delta;
 
 static void side_done(Side *side) {
@@ -36,30 +38,41 @@ static int read_old_side(Delta *d, Error *error) {
     return deflates_find(&d->old.view, b->android, b->workers, &d->old.deflates, error);
 }
 
+static size_t count_old_data_blocks(const Delta *d) {
+    size_t n = 0;
+
+    for (size_t i = 0; i < d->old.view.n; i++)
+        n += !block_is_zero(&d->old_blocks, d->old.view.blocks[i]);
+    return n;
+}
+
 static int read_new_side(Delta *d, Error *error) {
     const Build *b = d->build;
     _cleanup_(layout_done) Layout layout = {0};
-    _cleanup_free_ bool *computed = NEW(bool, b->new_blocks.n);
+    _cleanup_free_ bool *settled = NEW(bool, b->new_blocks.n);
 
     if (layout_read(b->new_input, &layout, error) < 0)
         return -1;
     for (size_t block = 0; block < b->new_blocks.n; block++)
-        computed[block] = !build_must_write(b, block);
-    d->new = (Side){&b->new_blocks, view_make(b->new_input, &layout, computed), {0}};
+        settled[block] = !build_must_write(b, block);
+    if (b->recompress_memory > 0) {
+        _cleanup_(view_done) View all = view_make(b->new_input, &layout, settled);
+
+        if (build_recompressed(b, &d->old.view, &all, count_old_data_blocks(d), settled, error) < 0)
+            return -1;
+    }
+    d->new = (Side){&b->new_blocks, view_make(b->new_input, &layout, settled), {0}};
     return deflates_find(&d->new.view, b->android, b->workers, &d->new.deflates, error);
 }
 
 static int index_old_side(Delta *d, Error *error) {
-    size_t data_blocks = 0;
     bool changed = false;
 
     for (size_t i = 0; i < d->pieces.n; i++)
         changed |= d->pieces.items[i].kind == PIECE_CHANGED;
     if (!changed)
         return 0;
-    for (size_t i = 0; i < d->old.view.n; i++)
-        data_blocks += !block_is_zero(&d->old_blocks, d->old.view.blocks[i]);
-    return anchor_index_build(&d->old.view, &d->old.deflates, data_blocks, d->build->workers,
+    return anchor_index_build(&d->old.view, &d->old.deflates, count_old_data_blocks(d), d->build->workers,
                               build_label(d->build, "Indexing").s, &d->index, error);
 }
 
@@ -78,7 +91,7 @@ static int encode_copy(const Delta *d, const Piece *piece, Operation *op, Error 
 static int encode_task(void *userdata, size_t index, Error *error) {
     const Delta *d = userdata;
     const Piece *piece = &d->pieces.items[index];
-    Operation *op = &d->build->partition->operations[index];
+    Operation *op = &d->build->partition->operations[d->first_operation + index];
     PatchContext context = {d->build, &d->new.view, &d->new.deflates, &d->index};
 
     view_locate(&d->new.view, &piece->positions, &op->target);
@@ -86,6 +99,18 @@ static int encode_task(void *userdata, size_t index, Error *error) {
     if (piece->kind == PIECE_CHANGED)
         return patch_encode(&context, &piece->positions, &piece->old_positions, op, error);
     return piece->kind == PIECE_COPY ? encode_copy(d, piece, op, error) : 0;
+}
+
+static uint64_t first_block(const Operation *op) {
+    uint64_t first = UINT64_MAX;
+
+    for (size_t i = 0; i < op->target.n; i++)
+        first = MIN(first, op->target.items[i].start);
+    return first;
+}
+
+static int compare_operations(const void *a, const void *b) {
+    return compare_u64(&(uint64_t){first_block(a)}, &(uint64_t){first_block(b)});
 }
 
 int build_delta(const Build *b, Error *error) {
@@ -97,7 +122,12 @@ int build_delta(const Build *b, Error *error) {
     d.pieces = plan_pieces(&d.old, &d.new);
     if (index_old_side(&d, error) < 0)
         return -1;
+    d.first_operation = b->partition->n_operations;
     for (size_t i = 0; i < d.pieces.n; i++)
         build_add(b, OP_ZERO);
-    return workers_run(b->workers, build_label(b, "Diffing").s, d.pieces.n, encode_task, &d, error);
+    if (workers_run(b->workers, build_label(b, "Diffing").s, d.pieces.n, encode_task, &d, error) < 0)
+        return -1;
+    if (d.first_operation > 0)
+        qsort(b->partition->operations, b->partition->n_operations, sizeof(Operation), compare_operations);
+    return 0;
 }

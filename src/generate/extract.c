@@ -112,6 +112,10 @@ int partition_extract(const PayloadFile *f, const Partition *p, const char *old_
                       const Workers *workers, Error *error) {
     _cleanup_free_ char *path = xasprintf("%s/%s.img", folder, p->name);
 
+    if (recompression_find_unfit(&f->manifest->recompression, partition_formats(p), NULL, error) != 0) {
+        error->advice = "extract it with the libraries that it was made with";
+        return error_prefix(error, "partition %s", p->name);
+    }
     if (extract(&(Extraction){.file = f, .partition = p}, old_folder, path, workers, error) < 0)
         return error_prefix(error, "partition %s", p->name);
     return 0;

@@ -153,6 +153,8 @@ int input_read(const Input *in, uint64_t offset, void *data, size_t size, Error 
     size_t n = offset < in->size ? (size_t) MIN(size, in->size - offset) : 0;
 
     memset((uint8_t *) data + n, 0, size - n);
+    if (in->source)
+        return in->source->read(in->source, offset, data, n, error);
     return in->sparse ? read_sparse(in, offset, data, n, error) : read_exactly(in, offset, data, n, error);
 }
 

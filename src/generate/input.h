@@ -4,6 +4,7 @@
 
 #include "base/memory.h"
 #include "base/sha256.h"
+#include "codec/stream.h"
 #include "generate/output.h"
 #include "payload/extent.h"
 
@@ -18,6 +19,7 @@ typedef struct Input {
     bool is_device, sparse;
     struct SparseChunk *chunks;
     size_t n_chunks;
+    Source *source; /* in place of the file, for data that exists only as a view of another */
 } Input;
 
 int input_open_verbatim(const char *path, Input **ret, Error *error);

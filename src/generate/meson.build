@@ -2,7 +2,7 @@ generate_libraries = [payload]
 foreach name : ['libdivsufsort', 'ext2fs', 'com_err', 'libbrotlienc', 'libzip']
   generate_libraries += dependency(name, required: get_option('generator'), disabler: true)
 endforeach
-foreach name : ['bzip2', 'zstd', 'brotli', 'zlib']
+foreach name : ['bzip2', 'zstd', 'brotli', 'zlib', 'lz4']
   if not optional[name].found()
     assert(not get_option('generator').enabled(), 'the generator needs ' + name)
     generate_libraries += disabler()
@@ -17,4 +17,6 @@ generate = declare_dependency(
     'deflates.c', 'delta.c', 'draft.c', 'excerpt.c', 'extract.c', 'full.c', 'image-file.c', 'input.c', 'layout.c',
     'layout-ext4.c', 'layout-fat.c', 'ota-zip.c', 'output.c', 'patch.c', 'payload-file.c', 'plan.c', 'signer.c',
     'sources.c', 'verity-image.c', 'view.c', 'workers.c',
+    'deflate-hints.c', 'find-chunks.c', 'find-erofs.c', 'find-erofs-tails.c', 'find-squashfs.c', 'find-streams.c',
+    'layer.c', 'portions.c', 'recompress.c', 'reproduce.c', 'stages.c', 'text-matches.c', 'unpacked.c',
     dependencies: generate_libraries))

@@ -78,7 +78,7 @@ static int check_patch(const Patch *p, Error *error) {
 }
 
 static int find_matches(const PatchContext *c, const Extents *hints, Patch *p, Error *error) {
-    if (sources_choose(c->index, &p->new, hints, &p->sources, error) < 0 ||
+    if (sources_choose(c->index, &p->new, hints, &(Extents){0}, &p->sources, error) < 0 ||
         excerpt_read(c->index->view, &p->sources.positions, &p->sources.deflates, &p->old, error) < 0)
         return -1;
     p->matches = align(excerpt_text(&p->old), excerpt_text(&p->new));

@@ -24,6 +24,7 @@ typedef struct Candidate {
 
 typedef struct Choice {
     const AnchorIndex *index;
+    const Extents *barred;
     uint64_t *votes;
     size_t n_votes;
     Candidate *candidates;
@@ -96,10 +97,17 @@ static void collect_candidates(Choice *c, const Buffer *text) {
     }
 }
 
+static bool is_barred(const Choice *c, Extent run) {
+    for (size_t i = 0; i < c->barred->n; i++)
+        if (extent_overlaps(c->barred->items[i], run))
+            return true;
+    return false;
+}
+
 static void add_position(Choice *c, uint64_t position) {
     size_t at = c->n_positions;
 
-    if (position >= c->index->view->n || c->n_positions == SOURCE_BLOCKS_MAX ||
+    if (position >= c->index->view->n || c->n_positions == SOURCE_BLOCKS_MAX || is_barred(c, (Extent){position, 1}) ||
         bsearch(&position, c->positions, c->n_positions, sizeof(uint64_t), compare_u64))
         return;
     for (c->n_positions++; at > 0 && c->positions[at - 1] > position; at--)
@@ -128,7 +136,7 @@ static void consider(Choice *c, const Candidate *candidate, size_t gain_min) {
 
     if (gain_min << c->index->spacing_log < (d ? SHARED_PUFFED_MIN : SHARED_MIN) ||
         candidate->n_votes < gain_min * run.count || c->n_positions + run.count > CHOSEN_BLOCKS_MAX ||
-        (d && c->puffed_size + d->puff_size > PUFF_CACHE_MAX))
+        (d && c->puffed_size + d->puff_size > PUFF_CACHE_MAX) || is_barred(c, run))
         return;
     for (size_t i = 0; i < candidate->n_votes; i++)
         gain += !c->covered[(uint32_t) candidate->votes[i]];
@@ -187,8 +195,9 @@ static void add_neighbours(Choice *c) {
         }
 }
 
-int sources_choose(const AnchorIndex *index, Excerpt *target, const Extents *hints, Sources *ret, Error *error) {
-    _cleanup_(choice_done) Choice c = {.index = index, .positions = NEW(uint64_t, SOURCE_BLOCKS_MAX)};
+int sources_choose(const AnchorIndex *index, Excerpt *target, const Extents *hints, const Extents *barred, Sources *ret,
+                   Error *error) {
+    _cleanup_(choice_done) Choice c = {.index = index, .barred = barred, .positions = NEW(uint64_t, SOURCE_BLOCKS_MAX)};
 
     *ret = (Sources){0};
     if (drop_strange_deflates(index, target, error) < 0)

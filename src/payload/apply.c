@@ -7,6 +7,7 @@
 #include "codec/decoder.h"
 #include "codec/lz4diff.h"
 #include "codec/puffpatch.h"
+#include "codec/repatch.h"
 
 /* Output of up to this size is made in one piece, which spares zstd its window and a copy. */
 #define WRITE_BUFFER_MAX (2 * MIB)
@@ -238,6 +239,7 @@ static Compression compression_of(uint32_t type) {
     case OP_PUFFDIFF:
     case OP_LZ4DIFF_BSDIFF:
     case OP_LZ4DIFF_PUFFDIFF:
+    case OP_RECOMPRESS:
         return COMPRESSION_BROTLI;
     default:
         return COMPRESSION_NONE;
@@ -322,6 +324,8 @@ static int apply_patch(const ApplyContext *c, const Operation *op, const void *d
     } else if (check_source(&r, op, error) < 0)
         return -1;
 
+    if (op->type == OP_RECOMPRESS)
+        return repatch(old, data, (size_t) op->data_size, w.left, op->memory, &w.sink, error);
 #if HAVE_LZ4
     if (is_lz4diff(op))
         return lz4diff_apply(old, data, (size_t) op->data_size, w.left, &w.sink, error);
@@ -332,6 +336,8 @@ static int apply_patch(const ApplyContext *c, const Operation *op, const void *d
 int operation_apply(const ApplyContext *c, const Operation *op, const void *data, Error *error) {
     if (gate_pass(c->gate, error) < 0)
         return -1;
+    if (op->formats & c->unfit_formats)
+        return error_set(error, ERROR_SOURCE, "this device cannot compress it as the image has it");
     if (operation_reads_source(op))
         return operation_has_data(op) ? apply_patch(c, op, data, error) : apply_copy(c, op, error);
     return writes_zeros(c, op) ? apply_zero(c, op, error) : apply_replace(c, op, data, error);
@@ -378,6 +384,8 @@ uint64_t operation_memory(const Operation *op, const void *data, uint32_t block_
         return buffer + MIN(output, DECODER_WINDOW_MAX);
     case OP_REPLACE_ZSTD:
         return buffer + (output > buffer ? MIN(output, DECODER_WINDOW_MAX) : 0);
+    case OP_RECOMPRESS:
+        return buffer + kept + op->memory;
     case OP_PUFFDIFF:
         return buffer + kept + puffpatch_memory(data, (size_t) op->data_size, source, output);
 #if HAVE_LZ4

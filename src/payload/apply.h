@@ -16,6 +16,7 @@ typedef struct ApplyContext {
     /* Or NULL. Remembers an operation whose data decoded to zeros: Android's full payloads repeat one for all the
      * free space, and the others need neither decoding nor writing. */
     _Atomic(const Operation *) *zeros;
+    uint32_t unfit_formats; /* from recompression_find_unfit(); operations that use one fail at once */
 } ApplyContext;
 
 /* Refuses, by name, a type that this build cannot apply. */

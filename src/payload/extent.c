@@ -41,6 +41,10 @@ int extent_compare(const void *a, const void *b) {
     return (x->start > y->start) - (x->start < y->start);
 }
 
+int extent_compare_overlap(const void *a, const void *b) {
+    return extent_overlaps(*(const Extent *) a, *(const Extent *) b) ? 0 : extent_compare(a, b);
+}
+
 char *extents_format(const Extents *list) {
     Buffer text = {0};
 

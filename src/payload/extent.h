@@ -22,6 +22,8 @@ uint64_t extents_blocks(const Extents *list);
 uint64_t extents_end(const Extents *list);
 /* Orders by start, for qsort(). */
 int extent_compare(const void *a, const void *b);
+/* The same, but extents that overlap are equal, for bsearch() in a sorted and disjoint list. */
+int extent_compare_overlap(const void *a, const void *b);
 /* "3-5, 9", cut short with "..." after a few. The caller frees it. */
 char *extents_format(const Extents *list);
 /* "3+3 9+1 ", for a file. The caller frees it. */

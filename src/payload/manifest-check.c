@@ -30,6 +30,12 @@ static int check_operation(const Manifest *m, const Partition *p, const Operatio
                          format_size(PARTITION_SIZE_MAX).s);
     if (op->type == OP_SOURCE_COPY && extents_blocks(&op->source) != extents_blocks(&op->target))
         return error_set(error, ERROR_OPERATION, "it copies between extents of different sizes");
+    if (op->formats >> N_PACK_FORMATS != 0)
+        return error_advise(error, ERROR_OPERATION, "use the full payload",
+                            "it needs a compressor that is unknown here");
+    if (op->memory > RECOMPRESS_MEMORY_MAX)
+        return error_set(error, ERROR_OPERATION, "its %s of memory are above the limit of %s",
+                         format_size(op->memory).s, format_size(RECOMPRESS_MEMORY_MAX).s);
     if (operation_has_data(op) != (op->data_size > 0))
         return error_set(error, ERROR_OPERATION, "%s has %" PRIu64 " bytes of data", operation_type_name(op->type),
                          op->data_size);

@@ -76,6 +76,8 @@ static int decode_operation(ProtobufCBinaryData data, Operation *op, Error *erro
     op->type = w->type;
     op->data_offset = w->data_offset;
     op->data_size = w->data_size;
+    op->formats = w->formats;
+    op->memory = w->memory;
     op->source = decode_extents(w->source, w->n_source);
     op->target = decode_extents(w->target, w->n_target);
     op->has_data_hash = decode_digest(w->data_hash, &op->data_hash);
@@ -141,6 +143,28 @@ static int decode_compatibles(const Wire__Manifest *w, Manifest *m, Error *error
     return 0;
 }
 
+static int decode_recompression(const Wire__Recompression *w, Recompression *r, Error *error) {
+    if (w->n_compressors > COMPRESSORS_MAX || w->sample.len > RECOMPRESSION_SAMPLE_MAX)
+        return error_set(error, ERROR_MANIFEST, "the manifest is above the limit of %d compressors and a sample of %s",
+                         COMPRESSORS_MAX, format_size(RECOMPRESSION_SAMPLE_MAX).s);
+    buffer_append(&r->sample, w->sample.data, w->sample.len);
+    for (size_t i = 0; i < MIN(w->n_unpacked, N_PACK_FORMATS); i++)
+        r->unpacked[i] = w->unpacked[i];
+    for (size_t i = 0; i < w->n_compressors; i++) {
+        const Wire__Compressor *from = w->compressors[i];
+        ByteReader packing = {from->packing.data, from->packing.len, false};
+        Compressor *c = APPEND(r->compressors, r->n_compressors);
+
+        *c = (Compressor){.packing = packing_decode(&packing), .total = from->total, .largest = from->largest};
+        if (packing.failed || packing.left > 0 || !decode_digest(from->sample_hash, &c->sample_hash))
+            return error_advise(error, ERROR_MANIFEST, "use the full payload",
+                                "the manifest names a compressor or a setting that is unknown here");
+        if (decode_string(from->version, &c->version, error) < 0)
+            return -1;
+    }
+    return 0;
+}
+
 int manifest_decode(const void *data, size_t size, Manifest **ret, Error *error) {
     _cleanup_(message_freep) Wire__Manifest *w = unpack(&wire__manifest__descriptor, data, size, error);
     _cleanup_(manifest_freep) Manifest *m = NEW(Manifest, 1);
@@ -148,6 +172,8 @@ int manifest_decode(const void *data, size_t size, Manifest **ret, Error *error)
 
     if (!w || decode_compatibles(w, m, error) < 0 || decode_string(w->version, &m->version, error) < 0 ||
         decode_string(w->min_version, &m->min_version, error) < 0)
+        return -1;
+    if (w->recompression && decode_recompression(w->recompression, &m->recompression, error) < 0)
         return -1;
     if (w->n_partitions > PARTITIONS_MAX)
         return error_set(error, ERROR_MANIFEST, "the manifest has more than the limit of %d partitions",
@@ -219,6 +245,9 @@ static ProtobufCBinaryData encode_operation(const Operation *op) {
     w.has_data_offset = w.has_data_size = op->data_size > 0;
     w.data_offset = op->data_offset;
     w.data_size = op->data_size;
+    w.has_formats = w.has_memory = op->type == OP_RECOMPRESS;
+    w.formats = op->formats;
+    w.memory = op->memory;
     w.has_data_hash = op->has_data_hash;
     w.data_hash = encode_digest(&op->data_hash);
     w.has_source_hash = op->has_source_hash;
@@ -267,7 +296,40 @@ static ProtobufCBinaryData encode_partition(const Partition *p) {
     return packed;
 }
 
+/* It borrows from r, and has arrays of its own. */
+static Wire__Recompression encode_recompression(const Recompression *r) {
+    Wire__Recompression w = WIRE__RECOMPRESSION__INIT;
+
+    w.has_sample = true;
+    w.sample = (ProtobufCBinaryData){r->sample.size, r->sample.data};
+    w.n_unpacked = N_PACK_FORMATS;
+    w.unpacked = (uint64_t *) r->unpacked;
+    for (size_t i = 0; i < r->n_compressors; i++) {
+        const Compressor *c = &r->compressors[i];
+        Wire__Compressor *to = *APPEND(w.compressors, w.n_compressors) = NEW(Wire__Compressor, 1);
+        Buffer packing = {0};
+
+        wire__compressor__init(to);
+        packing_encode(&c->packing, &packing);
+        to->packing = (ProtobufCBinaryData){packing.size, packing.data};
+        to->total = c->total;
+        to->largest = c->largest;
+        to->version = c->version;
+        to->sample_hash = encode_digest(&c->sample_hash);
+    }
+    return w;
+}
+
+static void wire_recompression_done(Wire__Recompression *w) {
+    for (size_t i = 0; i < w->n_compressors; i++) {
+        free(w->compressors[i]->packing.data);
+        free(w->compressors[i]);
+    }
+    free(w->compressors);
+}
+
 void manifest_encode(const Manifest *m, Buffer *out) {
+    _cleanup_(wire_recompression_done) Wire__Recompression recompression = encode_recompression(&m->recompression);
     Wire__Manifest w = WIRE__MANIFEST__INIT;
 
     w.has_block_size = w.has_minor = w.has_timestamp = true;
@@ -282,6 +344,7 @@ void manifest_encode(const Manifest *m, Buffer *out) {
     }
     w.version = m->version;
     w.min_version = m->min_version;
+    w.recompression = recompression.n_compressors > 0 ? &recompression : NULL;
     w.has_signature_offset = w.has_signature_size = m->has_signature;
     w.signature_offset = m->signature_offset;
     w.signature_size = m->signature_size;

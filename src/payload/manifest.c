@@ -3,7 +3,7 @@
 static const struct {
     const char *name;
     bool source, data;
-} types[N_OPERATION_TYPES] = {
+} types[N_OPERATION_TYPES + 1] = {
     [OP_REPLACE] = {"REPLACE", false, true},
     [OP_REPLACE_BZ] = {"REPLACE_BZ", false, true},
     [OP_MOVE] = {"MOVE", true, false},
@@ -19,18 +19,23 @@ static const struct {
     [OP_LZ4DIFF_BSDIFF] = {"LZ4DIFF_BSDIFF", true, true},
     [OP_LZ4DIFF_PUFFDIFF] = {"LZ4DIFF_PUFFDIFF", true, true},
     [OP_REPLACE_ZSTD] = {"REPLACE_ZSTD", false, true},
+    {"RECOMPRESS", true, true},
 };
 
+size_t operation_type_index(uint32_t type) {
+    return type <= OP_REPLACE_ZSTD ? type : type == OP_RECOMPRESS ? OP_REPLACE_ZSTD + 1 : N_OPERATION_TYPES;
+}
+
 const char *operation_type_name(uint32_t type) {
-    return type < N_OPERATION_TYPES ? types[type].name : NULL;
+    return types[operation_type_index(type)].name;
 }
 
 bool operation_reads_source(const Operation *op) {
-    return op->type < N_OPERATION_TYPES && types[op->type].source;
+    return types[operation_type_index(op->type)].source;
 }
 
 bool operation_has_data(const Operation *op) {
-    return op->type < N_OPERATION_TYPES && types[op->type].data;
+    return types[operation_type_index(op->type)].data;
 }
 
 uint32_t manifest_encoded_minor(const Manifest *m) {
@@ -59,6 +64,14 @@ uint64_t manifest_data_size(const Manifest *m) {
                 return op->data_offset + op->data_size;
         }
     return 0;
+}
+
+uint32_t partition_formats(const Partition *p) {
+    uint32_t formats = 0;
+
+    for (size_t i = 0; i < p->n_operations; i++)
+        formats |= p->operations[i].formats;
+    return formats;
 }
 
 const char *partition_postinstall_path(const Partition *p) {
@@ -91,5 +104,6 @@ void manifest_free(Manifest *m) {
     strv_free(m->compatibles);
     free(m->version);
     free(m->min_version);
+    recompression_done(&m->recompression);
     free(m);
 }

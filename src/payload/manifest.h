@@ -6,6 +6,7 @@
 #include "base/memory.h"
 #include "base/sha256.h"
 #include "payload/extent.h"
+#include "payload/recompression.h"
 
 #define MINOR_VERSION_FULL 0
 #define MINOR_VERSION_DELTA_MIN 2
@@ -29,8 +30,10 @@ typedef enum OperationType {
     OP_LZ4DIFF_BSDIFF = 12,
     OP_LZ4DIFF_PUFFDIFF = 13,
     OP_REPLACE_ZSTD = 14,
-    N_OPERATION_TYPES,
+    OP_RECOMPRESS = 10030, /* ours, and so far from Android's */
 } OperationType;
+
+#define N_OPERATION_TYPES (OP_REPLACE_ZSTD + 2)
 
 typedef struct Operation {
     uint32_t type; /* an OperationType, or a number that we do not know */
@@ -38,6 +41,9 @@ typedef struct Operation {
     uint64_t data_offset, data_size; /* from the first byte after the metadata signature */
     Extents source, target;
     Digest data_hash, source_hash;
+    /* For RECOMPRESS: a bit for each PackFormat that it uses, and the memory that it takes at most. */
+    uint32_t formats;
+    uint64_t memory;
 } Operation;
 
 typedef struct Image {
@@ -76,6 +82,7 @@ typedef struct Manifest {
     char **compatibles; /* version 1.0 sees only the last */
     char *version;
     char *min_version; /* of the systems that may install it */
+    Recompression recompression;
     bool has_signature;
     uint64_t signature_offset, signature_size;
     Partition *partitions;
@@ -103,8 +110,12 @@ bool manifest_is_delta(const Manifest *m);
 const Partition *manifest_find_partition(const Manifest *m, const char *name);
 /* Where the last operation's data ends. */
 uint64_t manifest_data_size(const Manifest *m);
+/* A bit for each PackFormat that its operations use. */
+uint32_t partition_formats(const Partition *p);
 const char *partition_postinstall_path(const Partition *p);
 
+/* Numbers the types without gaps. N_OPERATION_TYPES for one that we do not know. */
+size_t operation_type_index(uint32_t type);
 /* NULL for a number that we do not know. */
 const char *operation_type_name(uint32_t type);
 bool operation_reads_source(const Operation *op);

@@ -5,6 +5,7 @@ from support.bootloaders import BOOTLOADERS
 from support.common import KIB, MIB, needs_root, program, run
 from support.payloads import REPLACE, REPLACE_XZ, Payload, adaptive, delta, ext4, flipped, full, key, noise
 from support.powercut import Recorder
+from support.recompress import Update
 
 OLD = noise(256 * KIB, 2)
 NEW = flipped(OLD[:128 * KIB], 7) + noise(128 * KIB)
@@ -28,6 +29,8 @@ def make_lz4diff(device):
 
 def set_up(device, kind):
     """Returns the arguments of the update."""
+    if kind.startswith("recompress"):
+        return Update(device).request(damaged=kind == "recompress-heal")
     if kind == "lz4diff":
         return make_lz4diff(device)
     device.partition("root", 7 * MIB if kind == "full" else 2 * MIB, flipped(OLD, 9) if kind == "heal" else OLD)
@@ -78,7 +81,7 @@ def with_loader(device, name):
 
 
 @pytest.mark.parametrize("kind, name", [(kind, "file") for kind in ("full", "delta", "verity", "heal", "partial")]
-                         + [("lz4diff", "file")]
+                         + [("lz4diff", "file"), ("recompress", "file"), ("recompress-heal", "file")]
                          + [("delta", name) for name in sorted(BOOTLOADERS) if name != "file"])
 def test_install(device, kind, name):
     loader, request = with_loader(device, name), set_up(device, kind)

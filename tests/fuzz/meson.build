@@ -11,6 +11,8 @@ fuzz_targets = {
   'transfer-list': recovery,
   'bspatch': codec,
   'puffpatch': codec,
+  'repatch': generate,
+  'unpack': generate,
 }
 if optional['lz4'].found()
   fuzz_targets += {'lz4diff': codec}

@@ -38,14 +38,10 @@ static Extents find_damage(const HealAction *h, const Target *target) {
     return bytes;
 }
 
-static int compare_overlap(const void *a, const void *b) {
-    return extent_overlaps(*(const Extent *) a, *(const Extent *) b) ? 0 : extent_compare(a, b);
-}
-
 static bool touches(const Operation *op, uint64_t block_size, const Extents *damage) {
     for (size_t i = 0; i < op->target.n; i++) {
         Extent bytes = {op->target.items[i].start * block_size, op->target.items[i].count * block_size};
-        if (bsearch(&bytes, damage->items, damage->n, sizeof(Extent), compare_overlap))
+        if (bsearch(&bytes, damage->items, damage->n, sizeof(Extent), extent_compare_overlap))
             return true;
     }
     return false;

@@ -12,6 +12,8 @@
 #define SALT_SIZE_MAX 256
 #define FEC_ROOTS_MIN 2
 #define FEC_ROOTS_MAX 24
+#define RECOMPRESS_MEMORY_MIN (8 * MIB)
+#define RECOMPRESS_MEMORY_DEFAULT (128 * MIB)
 
 static const char help[] =
     "Usage: update-payload create --new NAME=IMAGE... [--old NAME=IMAGE...] [--key KEY...] -o PAYLOAD\n"
@@ -35,6 +37,8 @@ static const char help[] =
     "  --verity-hash sha256|sha1    for a tree that is appended: its hash,\n"
     "  --verity-salt HEX            its salt (default: the image's SHA-256),\n"
     "  --verity-fec ROOTS           and error correction with 2 to 24 roots\n"
+    "  --recompress                 look inside compressed data, which devices compress again\n"
+    "  --recompress-memory SIZE     the most that this may take on a device (default: 128M)\n"
     "  --android                    only what Android 14 reads\n"
     "  --zip                        write an OTA zip\n"
     "  -j, --threads N              (default: all processors)\n"
@@ -58,6 +62,8 @@ enum {
     OPTION_VERITY_HASH,
     OPTION_VERITY_SALT,
     OPTION_VERITY_FEC,
+    OPTION_RECOMPRESS,
+    OPTION_RECOMPRESS_MEMORY,
     OPTION_ANDROID,
     OPTION_ZIP,
 };
@@ -82,6 +88,8 @@ static const struct option options[] = {
     {"verity-hash", required_argument, NULL, OPTION_VERITY_HASH},
     {"verity-salt", required_argument, NULL, OPTION_VERITY_SALT},
     {"verity-fec", required_argument, NULL, OPTION_VERITY_FEC},
+    {"recompress", no_argument, NULL, OPTION_RECOMPRESS},
+    {"recompress-memory", required_argument, NULL, OPTION_RECOMPRESS_MEMORY},
     {"android", no_argument, NULL, OPTION_ANDROID},
     {"zip", no_argument, NULL, OPTION_ZIP},
     {"threads", required_argument, NULL, 'j'},
@@ -109,7 +117,7 @@ typedef struct Arguments {
     CreateSpec spec;
     char **keys;
     Workers workers;
-    bool has_timestamp;
+    bool has_timestamp, recompress;
 } Arguments;
 
 static void arguments_done(Arguments *a) {
@@ -249,6 +257,14 @@ static void parse_option(Arguments *a, int option, const char *next) {
     case OPTION_PARTIAL:
         a->spec.partial = true;
         break;
+    case OPTION_RECOMPRESS:
+        a->recompress = true;
+        break;
+    case OPTION_RECOMPRESS_MEMORY:
+        if (!parse_size(optarg, &a->spec.recompress_memory) || a->spec.recompress_memory < RECOMPRESS_MEMORY_MIN ||
+            a->spec.recompress_memory > RECOMPRESS_MEMORY_MAX)
+            usage_error("--recompress-memory takes a size from 8M to 1G");
+        break;
     case OPTION_ANDROID:
         a->spec.android = true;
         break;
@@ -272,6 +288,23 @@ static void check_min_version(const CreateSpec *spec) {
     if (spec->version && version_compare(spec->min_version, spec->version) >= 0)
         usage_error("--min-version %s is not older than the payload's own version %s, so no device could update to it",
                     spec->min_version, spec->version);
+}
+
+static void settle_recompress(CreateSpec *spec, bool wanted) {
+    bool delta = false;
+
+    if (!wanted && spec->recompress_memory > 0)
+        usage_error("--recompress-memory needs --recompress");
+    if (!wanted)
+        return;
+    for (size_t i = 0; i < spec->n_partitions; i++)
+        delta |= spec->partitions[i].old_path != NULL;
+    if (!delta)
+        usage_error("--recompress makes a delta, and so needs --old NAME=IMAGE");
+    if (spec->android)
+        usage_error("--recompress does not go with --android, because Android would refuse the payload");
+    if (spec->recompress_memory == 0)
+        spec->recompress_memory = RECOMPRESS_MEMORY_DEFAULT;
 }
 
 static void parse_arguments(Arguments *a, int argc, char **argv) {
@@ -299,6 +332,7 @@ static void parse_arguments(Arguments *a, int argc, char **argv) {
     if (!verity && (v->algorithm || v->has_salt || v->fec_roots > 0))
         usage_error("--verity-hash, --verity-salt and --verity-fec need --verity NAME");
     check_min_version(&a->spec);
+    settle_recompress(&a->spec, a->recompress);
     if (!a->has_timestamp && !isempty(epoch))
         a->spec.timestamp = (int64_t) option_number("$SOURCE_DATE_EPOCH", epoch);
 }

@@ -3,6 +3,7 @@
 
 #include "base/log.h"
 #include "generate/payload-file.h"
+#include "payload/apply.h"
 #include "payload/index.h"
 #include "payload/signatures.h"
 #include "programs/payload/commands.h"
@@ -12,6 +13,7 @@ static const char help[] = "Usage: update-payload info [--json] PAYLOAD\n"
 
 /* The operations of one type. Types that we do not know share the last entry. */
 typedef struct Usage {
+    const char *name;
     uint64_t count, data_size, target_size;
 } Usage;
 
@@ -24,7 +26,8 @@ static Usages count_usage(const Manifest *m, const Partition *p) {
     Usages all = {0};
 
     for (const Operation *op = p->operations; op < p->operations + p->n_operations; op++) {
-        Usage *u = &all.types[MIN(op->type, N_OPERATION_TYPES)];
+        Usage *u = &all.types[operation_type_index(op->type)];
+        u->name = operation_type_name(op->type) ? operation_type_name(op->type) : "UNKNOWN";
         u->count++;
         u->data_size += op->data_size;
         u->target_size += extents_blocks(&op->target) * m->block_size;
@@ -33,8 +36,34 @@ static Usages count_usage(const Manifest *m, const Partition *p) {
     return all;
 }
 
-static const char *type_name(uint32_t type) {
-    return type < N_OPERATION_TYPES ? operation_type_name(type) : "UNKNOWN";
+/* What the most demanding RECOMPRESS operation takes, with its data. */
+static uint64_t recompress_memory(const Manifest *m) {
+    uint64_t most = 0;
+
+    for (size_t i = 0; i < m->n_partitions; i++)
+        for (size_t j = 0; j < m->partitions[i].n_operations; j++) {
+            const Operation *op = &m->partitions[i].operations[j];
+            if (op->type == OP_RECOMPRESS)
+                most = MAX(most, operation_memory(op, NULL, m->block_size) + op->data_size);
+        }
+    return most;
+}
+
+/* One line for each format and level: the other settings tell a release manager little. */
+static bool sum_compressors(const Recompression *r, const Compressor *c, uint64_t *ret_total) {
+    *ret_total = 0;
+    for (const Compressor *other = r->compressors; other < r->compressors + r->n_compressors; other++)
+        if (other->packing.format == c->packing.format && other->packing.level == c->packing.level) {
+            if (other < c)
+                return false;
+            *ret_total += other->total;
+        }
+    return true;
+}
+
+/* NULL where no library has a say. */
+static const char *library_of(const Compressor *c) {
+    return c->packing.format == PACK_DEFLATE ? NULL : pack_format_library(c->packing.format);
 }
 
 static size_t count_signatures(const Metadata *m) {
@@ -95,9 +124,24 @@ static void print_partition(const Manifest *m, const Partition *p, uint64_t tota
     for (uint32_t type = 0; type < ELEMENTSOF(usages.types); type++) {
         const Usage *u = &usages.types[type];
         if (u->count > 0)
-            printf("  %-18s%8" PRIu64 "%14s%14s%7.1f%%\n", type_name(type), u->count, format_size(u->target_size).s,
+            printf("  %-18s%8" PRIu64 "%14s%14s%7.1f%%\n", u->name, u->count, format_size(u->target_size).s,
                    format_size(u->data_size).s, 100 * (double) u->data_size / (double) total);
     }
+}
+
+static void print_recompression(const Manifest *m) {
+    const Recompression *r = &m->recompression;
+    uint64_t total;
+
+    if (r->n_compressors == 0)
+        return;
+    print_field("Recompresses:", "in about %.1f s of one server core, with up to %s of memory",
+                recompression_seconds(r), format_size(recompress_memory(m)).s);
+    for (const Compressor *c = r->compressors; c < r->compressors + r->n_compressors; c++)
+        if (sum_compressors(r, c, &total))
+            print_field("", "%s with %s level %" PRIu32 "%s%s %s", format_size(total).s,
+                        pack_format_name(c->packing.format), c->packing.level, library_of(c) ? ", as " : ", on any",
+                        library_of(c) ? library_of(c) : "", library_of(c) ? strempty(c->version) : "device");
 }
 
 static void print_text(const PayloadFile *f) {
@@ -118,6 +162,7 @@ static void print_text(const PayloadFile *f) {
     if (m->min_version)
         print_field("Min version:", "%s", m->min_version);
     print_field("Timestamp:", "%" PRId64, m->timestamp);
+    print_recompression(m);
     for (size_t i = 0; i < m->n_partitions; i++)
         print_partition(m, &m->partitions[i], total);
 }
@@ -169,10 +214,30 @@ static void json_partition(Buffer *b, const Manifest *m, const Partition *p) {
         if (u->count == 0)
             continue;
         buffer_printf(b, "%s\"%s\":{\"count\":%" PRIu64 ",\"data_size\":%" PRIu64 ",\"target_size\":%" PRIu64 "}",
-                      separator, type_name(type), u->count, u->data_size, u->target_size);
+                      separator, u->name, u->count, u->data_size, u->target_size);
         separator = ",";
     }
     buffer_printf(b, "}}");
+}
+
+static void json_recompression(Buffer *b, const Manifest *m) {
+    const Recompression *r = &m->recompression;
+    uint64_t total;
+
+    if (r->n_compressors == 0) {
+        buffer_printf(b, ",\"recompress\":null");
+        return;
+    }
+    buffer_printf(b, ",\"recompress\":{\"seconds\":%.3f,\"memory\":%" PRIu64 ",\"compressors\":[",
+                  recompression_seconds(r), recompress_memory(m));
+    for (const Compressor *c = r->compressors; c < r->compressors + r->n_compressors; c++)
+        if (sum_compressors(r, c, &total)) {
+            json_string(b, c > r->compressors ? ",{\"format\":" : "{\"format\":", pack_format_name(c->packing.format));
+            json_string(b, ",\"library\":", library_of(c));
+            json_string(b, ",\"version\":", library_of(c) ? c->version : NULL);
+            buffer_printf(b, ",\"level\":%" PRIu32 ",\"size\":%" PRIu64 "}", c->packing.level, total);
+        }
+    buffer_printf(b, "]}");
 }
 
 static void print_json(const PayloadFile *f) {
@@ -193,6 +258,7 @@ static void print_json(const PayloadFile *f) {
         json_string(&b, i > 0 ? "," : "", m->compatibles[i]);
     json_string(&b, "],\"version\":", m->version);
     json_string(&b, ",\"min_version\":", m->min_version);
+    json_recompression(&b, m);
     buffer_printf(&b, ",\"partitions\":[");
     for (size_t i = 0; i < m->n_partitions; i++) {
         buffer_printf(&b, "%s", i > 0 ? "," : "");

@@ -2,10 +2,9 @@
 
 #include "base/memory.h"
 
-/* So few offsets pass the filter that the search behind it does not count, and it still fits a processor's cache. */
-#define FILTER_BITS_PER_KEY 256
-#define FILTER_LOG_MIN 6u
-#define FILTER_LOG_MAX 22u
+/* A word for each key lets one offset in a thousand pass, and still fits a processor's cache. */
+#define FILTER_LOG_MIN 12u
+#define FILTER_LOG_MAX 16u
 
 uint64_t block_key(const uint8_t *data, size_t size) {
     uint64_t key = 0;
@@ -21,18 +20,23 @@ static int sought_compare(const void *a, const void *b) {
     return (x->key > y->key) - (x->key < y->key);
 }
 
+/* The high bits of a key, which are the well-mixed ones of a product, pick a word of the filter. These are its two bits
+ * there. */
+static uint64_t filter_bits(uint64_t key) {
+    return UINT64_C(1) << (key >> 32) % 64 | UINT64_C(1) << (key >> 38) % 64;
+}
+
 void sieve_init(Sieve *s, size_t block_size, Sought *sought, size_t n_sought) {
     unsigned log = FILTER_LOG_MIN;
     uint64_t power = 1;
 
-    while (log < FILTER_LOG_MAX && (UINT64_C(1) << log) / FILTER_BITS_PER_KEY < n_sought)
+    while (log < FILTER_LOG_MAX && (size_t) 1 << log < n_sought)
         log++;
-    *s = (Sieve){block_size, sought, n_sought, NEW(uint64_t, ((size_t) 1 << log) / 64), 64 - log, {0}};
+    *s = (Sieve){block_size, sought, n_sought, NEW(uint64_t, (size_t) 1 << log), 64 - log, {0}};
     if (n_sought > 0)
         qsort(sought, n_sought, sizeof(Sought), sought_compare);
-    /* By the high bits, which are the well-mixed ones of a product. */
     for (size_t i = 0; i < n_sought; i++)
-        s->filter[(sought[i].key >> s->shift) / 64] |= UINT64_C(1) << (sought[i].key >> s->shift) % 64;
+        s->filter[sought[i].key >> s->shift] |= filter_bits(sought[i].key);
 
     for (size_t i = 0; i < block_size; i++)
         power *= BLOCK_KEY_BASE;
@@ -70,7 +74,7 @@ void sieve_scan(const Sieve *s, const uint8_t *data, size_t size, SieveHit hit, 
     unsigned shift = s->shift;
 
     for (size_t at = 0, last = size - s->block_size;; at++) {
-        if ((filter[(key >> shift) / 64] >> (key >> shift) % 64 & 1) && key != previous)
+        if ((filter_bits(key) & ~filter[key >> shift]) == 0 && key != previous)
             report(s, key, at, hit, userdata);
         if (at == last)
             return;

@@ -33,6 +33,7 @@ optional = {
   'ubootenv': dependency('libubootenv', required: get_option('uboot')),
   'microhttpd': dependency('libmicrohttpd', version: '>= 0.9.71', required: get_option('sharing')),
   'avahi': dependency('avahi-client', required: get_option('avahi')),
+  'devmapper': dependency('devmapper', required: get_option('snapshots')),
   'json_c': dependency('json-c', version: '>= 0.15', required: get_option('hawkbit')),
   'expat': dependency('expat', version: '>= 2.2', required: get_option('omaha')),
 }

@@ -9,6 +9,10 @@ if not is_disabler(recovery)
   pages += ['update-recovery.8', 'updater.8']
 endif
 
+if has_mapper
+  pages += 'update-engine-map.8'
+endif
+
 if not is_disabler(generate)
   pages += 'update-payload.1'
 endif

@@ -37,7 +37,9 @@ org.updateengine.UpdateEngine1._ACTION_ in the headings below.
 	The same check, answered with an error number and its sentence, or 0.
 
 *AllocateSpaceForPayload*(s path, as headers) → x
-	0, or the total size of the images that do not fit in their partitions. Nothing needs reserving.
+	Reserves the room for the payload's snapshots, if any, until the update ends or *ResetStatus* is called. Returns 0 if
+	all fits. Otherwise it returns the total size of the images that are too large for their partitions, or else the total
+	that the snapshots need. Refused while the running system is a snapshot.
 
 ## Action control
 
@@ -47,6 +49,7 @@ org.updateengine.UpdateEngine1._ACTION_ in the headings below.
 
 *SetMaxBytesPerSecond*(t rate)
 	Changes the rate limit for the rest of the attempt, for all its payloads. 0 lifts it. LAN peers are never limited.
+	During a merge, it limits the writes.
 
 ## Action manage-slots
 
@@ -72,7 +75,9 @@ org.updateengine.UpdateEngine1._ACTION_ in the headings below.
 	An attempt that reads the installed update back again and runs one partition's postinstall step.
 
 *CleanupSuccessfulUpdate*()
-	An attempt that ends once the running slot is not on trial: with 0, or with 62 after a rollback.
+	An attempt that ends once the running slot is not on trial and its snapshot, if any, is merged: with 0, with 62 after
+	a rollback, or with 61 if the merge cannot finish. During the merge, *Progress*, *BytesDone* and *BytesTotal* count its
+	three passes. The daemon starts this attempt by itself when a merge is due, and a call then joins it.
 
 *MarkBootSuccessful*()
 	Marks the running slot good. It also works during an update.
@@ -115,7 +120,7 @@ An unknown one is logged and ignored in the first form, and refused in the secon
 	credentials stays an error unless there is a *FALLBACK_URL*.
 
 *POWERWASH*=1
-	Leave the marker described in *update-engined*(8).
+	Leave the marker described in *update-engined*(8). Refused with 41 if a partition has one copy.
 
 *RUN_POST_INSTALL*=0
 	Skip postinstall, required steps too. Android skips only the optional ones.

@@ -93,6 +93,24 @@ B=/dev/disk/by-partlabel/root_b
 	Name the partition, not its file system, and for LUKS the unlocked device. A label or UUID under _/dev/disk/_ that
 	two disks have is refused.
 
+*Device=*
+	In place of *A=* and *B=*: the partition has one copy, and is updated through a snapshot. At most 16 may. See
+	*update-engine-map*(8).
+
+# [Snapshot]
+
+*Directory=*
+	Where the snapshots are stored, on a data partition. Required if a partition has *Device=*. It must not be lost from
+	the moment that an update is marked good until its merge ends.
+
+*Marker=*
+	A file, or a block device of at least 8 KiB that starts out as zeros. It says how far the snapshots are, and must be
+	where a wipe of the data partition does not reach. The default is _update-engine.marker_ in the folder of *Path=*
+	in [Boot] for the grub, systemd-boot and file back ends. The others need it set.
+
+*MaxBytesPerSecond=*
+	How fast a merge may write. With or without it, a merge leaves the disk idle half of the time.
+
 # [Network]
 
 *CABundle=*

@@ -64,15 +64,16 @@ update-enginectl - control the update engine
 	Give up the running slot if it is on trial. After a reboot the other slot reports the reason.
 
 *cleanup*
-	Wait until the running slot is not on trial. Fails if the update was rolled back or has the wrong version.
+	Wait until the running slot is not on trial, and its snapshot is merged. Fails if the update was rolled back, has the
+	wrong version, or cannot be merged.
 
 *rollback*
 	Boot the other slot next, if it still holds the previous version. It is on trial, so if it no longer works, this
 	slot comes back.
 
 *check*
-	Test the configuration, state directory, keys, build time, boot state, units, partitions, hooks and the server's
-	settings. Each line is *ok*, *warn* or *FAIL*, and the last two say how to mend it. A failure means that updates
+	Test the configuration, state directory, keys, build time, boot state, units, partitions, snapshots, hooks and the
+	server's settings. Each line is *ok*, *warn* or *FAIL*, and the last two say how to mend it. A failure means that updates
 	cannot work, and gives exit status 1. A warning is for what may be meant, or may go wrong only later; read each before
 	shipping. It needs no daemon and no network, and changes nothing.
 

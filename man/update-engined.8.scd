@@ -54,7 +54,8 @@ Its environment has PATH, the proxy variables, and:
 	A or B.
 
 *UPDATE_ENGINE_PARTITION*, *UPDATE_ENGINE_DEVICE*
-	The partition's name and its path in the target slot.
+	The partition's name and its path in the target slot. For a partition that has one copy, the path is a read-only view
+	of the new image.
 
 *UPDATE_ENGINE_VERSION*
 	The payload's version, or empty.

@@ -182,14 +182,15 @@ Writes each partition to _NAME_.img with the code that a device uses, and compar
 # INFO
 
 Shows the manifest, and for each partition and operation type the count, the bytes written and the bytes in the
-payload. For *--recompress* it shows the compressors, and an estimate of the device's time and memory. It verifies
-nothing.
+payload. For *--recompress* it shows the compressors, and an estimate of the device's time and memory. *Snapshot* is the
+room that a device borrows if it has one copy of that partition. It verifies nothing.
 
 *--json* prints one object with *kind* (full or delta), *adaptive*, *partial*, *minor_version*, *block_size*,
 *offset* (in a zip), *size*, *metadata_size*, *signatures*, *timestamp*, *compatibles* (a list), *compatible* (the last of them),
 *version*, *min_version* and *partitions*. A partition has
 *name*, *version*, *old* and *new* (each *size* and *sha256*), *postinstall*, *postinstall_optional*, *filesystem*,
-*verity*, *pieces* (in its index, or 0), *data_size* and *operations*, which maps each type to its *count*,
+*verity*, *pieces* (in its index, or 0), *snapshot_size*, *data_size* and *operations*, which maps each type to its
+*count*,
 *data_size* and *target_size*. *recompress* has *seconds*, *memory* (bytes) and *compressors*, each with *format*,
 *level*, *size* (unpacked), *library* and *version*. What is absent is null.
 

@@ -31,13 +31,13 @@ For scripts written for Android. New ones are better served by *update-enginectl
 	Undo an update that waits for its reboot.
 
 *--verify*, *--allocate*
-	Tell whether the payload in *--metadata*=_FILE_ is applicable, or whether it fits.
+	Tell whether the payload in *--metadata*=_FILE_ is applicable, or reserve room for it if it fits.
 
 *--switch_slot*=true|false
 	Boot the installed update next, or do not. *--metadata* is optional.
 
 *--merge*
-	Wait until the running slot is not on trial.
+	Wait until the running slot is not on trial, and its snapshot is merged.
 
 *--session*
 	Use the session bus.

@@ -8,6 +8,7 @@ subdir('payload')
 subdir('boot')
 subdir('fetch')
 subdir('share')
+subdir('storage')
 
 subdir('slots')
 

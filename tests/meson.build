@@ -14,6 +14,7 @@ unit_tests = {
   'engine/test-engine.c': engine,
   'generate/test-adaptive.c': generate,
   'payload/test-verity.c': payload,
+  'storage/test-map.c': storage,
 }
 if optional['json_c'].found()
   unit_tests += {'fleet/test-hawkbit.c': fleet}
@@ -33,8 +34,8 @@ endif
 
 # Not sanitized, for speed: the same code runs under the sanitizers in the daemon.
 fast = ['b_sanitize=none', 'optimization=2']
-slots_model = static_library('slots-model', 'slots/loaders.c', 'slots/records.c', 'slots/rules.c', 'slots/world.c',
-  machine_sources, include_directories: includes, dependencies: base_libraries, override_options: fast)
+slots_model = static_library('slots-model', 'slots/loaders.c', 'slots/records.c', 'slots/root.c', 'slots/rules.c',
+  'slots/world.c', machine_sources, include_directories: includes, dependencies: base_libraries, override_options: fast)
 foreach name : ['walk', 'path']
   executable('slots-' + name, 'slots' / name + '.c', include_directories: includes, dependencies: base_libraries,
     link_with: slots_model, override_options: fast)

@@ -3,6 +3,8 @@
 # update-engine-boot(7) explains the variables. devtype and devnum are set by U-Boot's standard boot.
 
 ab_kernel_args="ro rootwait panic=10"
+# If the root has one copy: /dev/mapper/update-engine-root. The slots' partitions then hold only kernel and initrd.
+ab_shared_root=no
 
 ab_order="A B"
 test -n "${BOOT_ORDER}" && ab_order="${BOOT_ORDER}"
@@ -39,8 +41,13 @@ for ab_slot in ${ab_order} again ${ab_order}; do
     fi
 
     if test "${ab_start}" = yes; then
-        setenv bootargs "root=PARTLABEL=${ab_label} update_engine.slot=${ab_slot} ${ab_kernel_args}"
-        load ${devtype} ${devnum}:${ab_partition} ${kernel_addr_r} /vmlinuz && bootz ${kernel_addr_r} - ${fdtcontroladdr}
+        if test "${ab_shared_root}" = no; then
+            setenv bootargs "root=PARTLABEL=${ab_label} update_engine.slot=${ab_slot} ${ab_kernel_args}"
+            load ${devtype} ${devnum}:${ab_partition} ${kernel_addr_r} /vmlinuz && bootz ${kernel_addr_r} - ${fdtcontroladdr}
+        elif load ${devtype} ${devnum}:${ab_partition} ${kernel_addr_r} /vmlinuz; then
+            setenv bootargs "root=${ab_shared_root} update_engine.slot=${ab_slot} ${ab_kernel_args}"
+            load ${devtype} ${devnum}:${ab_partition} ${ramdisk_addr_r} /initrd.img && bootz ${kernel_addr_r} ${ramdisk_addr_r}:${filesize} ${fdtcontroladdr}
+        fi
 
         echo "Slot ${ab_slot} cannot be started."
         setenv bootargs

@@ -30,6 +30,11 @@ const char *status_name(int status);
 /* For people, such as "Downloading". */
 const char *status_label(int status);
 
+/* A cleanup that has bytes to count is past its waiting. */
+static inline const char *activity_label(int status, uint64_t bytes_total) {
+    return status == STATUS_CLEANUP && bytes_total > 0 ? "Merging" : status_label(status);
+}
+
 static inline bool status_is_busy(int status) {
     return status != STATUS_IDLE && status != STATUS_NEED_REBOOT;
 }

@@ -63,6 +63,9 @@ static const Key keys[] = {
     {"Boot", "Tries", KEY_NUMBER, AT(boot.tries), "3", 1, 7},
     {"Boot", "Names", KEY_LIST, AT(boot.names), "", 0, 0},
     {"Boot", "Timeout", KEY_DURATION, AT(boot.timeout), "30s", 1, 0},
+    {"Snapshot", "Directory", KEY_PATH, AT(snapshot.directory), "", 0, 0},
+    {"Snapshot", "Marker", KEY_PATH, AT(snapshot.marker), "", 0, 0},
+    {"Snapshot", "MaxBytesPerSecond", KEY_SIZE, AT(snapshot.max_bytes_per_second), "0", 0, 0},
     {"Network", "CABundle", KEY_PATH, AT(network.ca_bundle), "", 0, 0},
     {"Network", "ClientCertificate", KEY_PATH, AT(network.client_certificate), "", 0, 0},
     {"Network", "ClientKey", KEY_PATH, AT(network.client_key), "", 0, 0},
@@ -123,7 +126,7 @@ int slot_from_name(const char *name) {
 bool partition_name_is_valid(const char *name) {
     size_t n = strspn(name, "abcdefghijklmnopqrstuvwxyzABCDEFGHIJKLMNOPQRSTUVWXYZ0123456789_-.");
 
-    return n > 0 && n <= 64 && name[n] == 0 && name[0] != '.' && name[0] != '-';
+    return n > 0 && n <= PARTITION_NAME_MAX && name[n] == 0 && name[0] != '.' && name[0] != '-';
 }
 
 const PartitionConfig *config_find_partition(const Config *c, const char *name) {
@@ -278,10 +281,58 @@ static int parse_line(Parser *p, char *line, Error *error) {
         set_path(p, &p->partition->path[slot_from_name(name)], value);
         return 0;
     }
+    if (p->partition && strcasecmp(name, "Device") == 0) {
+        set_path(p, &p->partition->device, value);
+        return 0;
+    }
     for (size_t i = 0; i < ELEMENTSOF(keys); i++)
         if (streq(keys[i].section, p->section) && strcasecmp(keys[i].name, name) == 0)
             return set_key(p, &keys[i], value, error);
     return error_advise(error, ERROR_GENERIC, MANUAL, "unknown key %s= in [%s]", name, p->section);
+}
+
+static int complete_partition(PartitionConfig *p, Error *error) {
+    for (int slot = 0; slot < N_SLOTS; slot++) {
+        if (p->device && p->path[slot])
+            return error_advise(error, ERROR_GENERIC, "give it either two slots or one copy",
+                                "[Partition %s] has both Device= and %s=", p->name, slot_name(slot));
+        if (p->device)
+            p->path[slot] = xstrdup(p->device);
+        if (!p->path[slot])
+            return error_advise(error, ERROR_GENERIC, MANUAL, "[Partition %s] lacks %s=", p->name, slot_name(slot));
+    }
+    return 0;
+}
+
+/* Beside the boot state, which a wipe of the data partition must not reach either. */
+static char *default_marker(const Config *c) {
+    _cleanup_free_ char *path = xstrdup(strempty(c->boot.path));
+    const char *folder = NULL;
+
+    if (streq(c->boot.backend, "file") || streq(c->boot.backend, "grub"))
+        folder = *path ? dirname(path) : streq(c->boot.backend, "file") ? c->state_directory : NULL;
+    else if (streq(c->boot.backend, "systemd-boot") && *path)
+        folder = path;
+    return folder ? xasprintf("%s/update-engine.marker", folder) : NULL;
+}
+
+static int complete_partitions(Config *c, Error *error) {
+    for (PartitionConfig *p = c->partitions; p < c->partitions + c->n_partitions; p++) {
+        if (complete_partition(p, error) < 0)
+            return -1;
+        c->snapshot.n_partitions += p->device != NULL;
+    }
+    if (c->snapshot.n_partitions == 0)
+        return 0;
+    if (c->snapshot.n_partitions > SNAPSHOT_PARTITIONS_MAX)
+        return error_advise(error, ERROR_GENERIC, MANUAL,
+                            "more than the limit of %d partitions have Device=", SNAPSHOT_PARTITIONS_MAX);
+    if (!c->snapshot.directory)
+        return error_advise(error, ERROR_GENERIC, MANUAL, "a partition with Device= needs Directory= in [Snapshot]");
+    if (!c->snapshot.marker && !(c->snapshot.marker = default_marker(c)))
+        return error_advise(error, ERROR_GENERIC, "name a file or a small partition that a factory reset leaves alone",
+                            "with this [Boot] section, a partition with Device= needs Marker= in [Snapshot]");
+    return 0;
 }
 
 int config_parse(const char *path, const char *text, Config **ret, Error *error) {
@@ -300,11 +351,8 @@ int config_parse(const char *path, const char *text, Config **ret, Error *error)
         if (parse_line(&parser, text_strip(line), error) < 0)
             return error_prefix(error, "%s, line %u", path, number);
 
-    for (size_t i = 0; i < c->n_partitions; i++)
-        for (int slot = 0; slot < N_SLOTS; slot++)
-            if (!c->partitions[i].path[slot])
-                return error_advise(error, ERROR_GENERIC, MANUAL, "%s: [Partition %s] lacks %s=", path,
-                                    c->partitions[i].name, slot_name(slot));
+    if (complete_partitions(c, error) < 0)
+        return error_prefix(error, "%s", path);
     c->compatible = strv_last(c->compatibles);
     *ret = TAKE_PTR(c);
     return 0;
@@ -364,6 +412,7 @@ void config_free(Config *c) {
     }
     for (size_t i = 0; i < c->n_partitions; i++) {
         free(c->partitions[i].name);
+        free(c->partitions[i].device);
         for (int slot = 0; slot < N_SLOTS; slot++)
             free(c->partitions[i].path[slot]);
     }

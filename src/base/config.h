@@ -8,6 +8,8 @@
 #define HOOKS_DEFAULT_PATH "/usr/lib/update-engine/hooks"
 #define N_SLOTS 2
 #define SLOT_NONE (-1)
+#define SNAPSHOT_PARTITIONS_MAX 16
+#define PARTITION_NAME_MAX 64
 
 static inline const char *slot_name(int slot) {
     return slot == 0 ? "A" : slot == 1 ? "B" : "";
@@ -19,6 +21,7 @@ int slot_from_name(const char *name);
 typedef struct PartitionConfig {
     char *name;
     char *path[N_SLOTS];
+    char *device; /* of a partition that has one copy, which is then the path of both slots */
 } PartitionConfig;
 
 typedef enum RebootPolicy {
@@ -54,6 +57,12 @@ typedef struct Config {
 
     PartitionConfig *partitions;
     size_t n_partitions;
+
+    struct {
+        size_t n_partitions; /* that have one copy */
+        char *directory, *marker;
+        uint64_t max_bytes_per_second;
+    } snapshot;
 
     struct {
         char *ca_bundle, *client_certificate, *client_key, *proxy;

@@ -17,6 +17,7 @@
 
 #define ZERO_CHUNK (256 * KIB)
 #define HASH_CHUNK (256 * KIB)
+#define COPY_CHUNK (256 * KIB)
 #define RELEASE_ADVICE "unmount or release it, then retry"
 
 /* Where a device's bytes are, after following partitions and loop devices down. */
@@ -132,7 +133,7 @@ static int claim(const Device *d, Error *error) {
 
 int device_open(const char *path, DeviceMode mode, Device **ret, Error *error) {
     _cleanup_(device_freep) Device *d = NEW(Device, 1);
-    int flags = (mode == DEVICE_WRITE ? O_RDWR : O_RDONLY) | O_CLOEXEC;
+    int flags = (mode == DEVICE_READ ? O_RDONLY : O_RDWR) | O_CLOEXEC;
 
     *d = (Device){.path = xstrdup(path), .fd = -1, .direct_fd = -1};
     if (stat(path, &d->stat) < 0)
@@ -146,7 +147,7 @@ int device_open(const char *path, DeviceMode mode, Device **ret, Error *error) {
     off_t size = d->fd < 0 ? -1 : lseek(d->fd, 0, SEEK_END);
     if (size < 0)
         return error_errno(error, ERROR_DEVICE, errno, "cannot open %s%s", path,
-                           mode == DEVICE_WRITE ? " for writing" : "");
+                           mode == DEVICE_READ ? "" : " for writing");
     d->size = (uint64_t) size;
     if (mode == DEVICE_WRITE && claim(d, error) < 0)
         return -1;
@@ -176,6 +177,8 @@ int device_check_writable(const Device *d, Error *error) {
 void device_free(Device *d) {
     if (!d)
         return;
+    if (d->ops)
+        d->ops->done(d);
     closep(&d->direct_fd);
     closep(&d->fd);
     free(d->path);
@@ -193,11 +196,13 @@ static bool can_go_direct(const Device *d, uint64_t offset, const void *data, si
     return d->direct_fd >= 0 && (offset | (uintptr_t) data | size) % DEVICE_ALIGNMENT == 0;
 }
 
-static int read_from(const Device *d, int fd, uint64_t offset, void *data, size_t size, Error *error) {
+static int read_from(const Device *d, bool direct, uint64_t offset, void *data, size_t size, Error *error) {
     if (check_range(d, offset, size, ERROR_GENERIC, error) < 0)
         return -1;
+    if (d->ops)
+        return d->ops->read(d, offset, data, size, direct, error);
 
-    ssize_t n = pread_full(fd, data, size, offset);
+    ssize_t n = pread_full(direct ? d->direct_fd : d->fd, data, size, offset);
     if (n != (ssize_t) size)
         return error_errno(error, ERROR_GENERIC, n < 0 ? errno : ENODATA, "cannot read %s at offset %" PRIu64, d->path,
                            offset);
@@ -205,12 +210,12 @@ static int read_from(const Device *d, int fd, uint64_t offset, void *data, size_
 }
 
 int device_read(const Device *d, uint64_t offset, void *data, size_t size, Error *error) {
-    return read_from(d, d->fd, offset, data, size, error);
+    return read_from(d, false, offset, data, size, error);
 }
 
 int device_read_uncached(const Device *d, uint64_t offset, void *data, size_t size, Error *error) {
-    if (can_go_direct(d, offset, data, size)) {
-        int r = read_from(d, d->direct_fd, offset, data, size, error);
+    if (d->ops || can_go_direct(d, offset, data, size)) {
+        int r = read_from(d, true, offset, data, size, error);
         if (r == 0 || error->errnum != EINVAL)
             return r;
     }
@@ -234,11 +239,27 @@ int device_hash(const Device *d, uint64_t size, Gate *gate, Digest *ret, Error *
     return 0;
 }
 
+int device_copy_to_file(const Device *d, uint64_t size, int fd, Error *error) {
+    _cleanup_free_ uint8_t *chunk = xmalloc_aligned(COPY_CHUNK);
+
+    for (uint64_t at = 0; at < size; at += COPY_CHUNK) {
+        size_t n = (size_t) MIN(size - at, COPY_CHUNK);
+
+        if (device_read_uncached(d, at, chunk, n, error) < 0)
+            return -1;
+        if (!memory_is_zero(chunk, n) && pwrite_full(fd, chunk, n, at) < 0)
+            return error_errno(error, errno == ENOSPC ? ERROR_NO_SPACE : ERROR_WRITE, errno, "cannot write");
+    }
+    return ftruncate(fd, (off_t) size) < 0 ? error_errno(error, ERROR_WRITE, errno, "cannot resize") : 0;
+}
+
 int device_write(const Device *d, uint64_t offset, const void *data, size_t size, Error *error) {
     bool direct = can_go_direct(d, offset, data, size);
 
     if (check_range(d, offset, size, ERROR_WRITE, error) < 0)
         return -1;
+    if (d->ops)
+        return d->ops->write(d, offset, data, size, error);
     if (direct && pwrite_full(d->direct_fd, data, size, offset) == 0)
         return 0;
     if ((direct && errno != EINVAL) || pwrite_full(d->fd, data, size, offset) < 0)
@@ -249,6 +270,8 @@ int device_write(const Device *d, uint64_t offset, const void *data, size_t size
 int device_zero(const Device *d, uint64_t offset, uint64_t size, Error *error) {
     if (check_range(d, offset, size, ERROR_WRITE, error) < 0)
         return -1;
+    if (d->ops)
+        return d->ops->write(d, offset, NULL, size, error);
 
     /* On a block device this is "write zeroes, may unmap": it succeeds only where zeros are read back. */
     if (size == 0 || fallocate(d->fd, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, (off_t) offset, (off_t) size) == 0)
@@ -265,6 +288,8 @@ int device_zero(const Device *d, uint64_t offset, uint64_t size, Error *error) {
 }
 
 int device_sync(const Device *d, Error *error) {
+    if (d->ops)
+        return d->ops->sync(d, error);
     return fdatasync(d->fd) < 0 ? error_errno(error, ERROR_WRITE, errno, "cannot sync %s", d->path) : 0;
 }
 
@@ -277,6 +302,8 @@ uint64_t device_write_stamp(const Device *d) {
     uint64_t stamp = 0;
     struct stat st;
 
+    if (d->ops)
+        return 1;
     if (!S_ISBLK(d->stat.st_mode))
         return fstat(d->fd, &st) < 0 ? 0 : (uint64_t) st.st_ctim.tv_sec * 1000000000 + (uint64_t) st.st_ctim.tv_nsec;
     for (int field = 0, at = 0; counters && field <= FIELD_SECTORS_DISCARDED; field++) {

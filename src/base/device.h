@@ -10,18 +10,31 @@
 /* Transfers whose address, offset and size are multiples of this bypass the page cache. */
 #define DEVICE_ALIGNMENT 4096u
 
+typedef struct Device Device;
+
+/* How a device that is put together from others does its work. The ranges have been checked. */
+typedef struct DeviceOps {
+    int (*read)(const Device *d, uint64_t offset, void *data, size_t size, bool uncached, Error *error);
+    /* NULL data stands for zeros. */
+    int (*write)(const Device *d, uint64_t offset, const void *data, uint64_t size, Error *error);
+    int (*sync)(const Device *d, Error *error);
+    void (*done)(Device *d);
+} DeviceOps;
+
 /* A block device, or a regular file that stands in for one and never changes size. Safe from any thread. */
-typedef struct Device {
+struct Device {
+    const DeviceOps *ops; /* if it is neither. Then it has no descriptors, and only we can write to it. */
     char *path;
     int fd;
     int direct_fd; /* -1 where the file system has no direct I/O */
     uint64_t size;
     struct stat stat;
-} Device;
+};
 
 typedef enum DeviceMode {
     DEVICE_READ,
-    DEVICE_WRITE, /* held exclusively; refused while mounted or in use */
+    DEVICE_WRITE,        /* held exclusively; refused while mounted or in use */
+    DEVICE_WRITE_SHARED, /* beneath whoever holds it */
 } DeviceMode;
 
 int device_open(const char *path, DeviceMode mode, Device **ret, Error *error);
@@ -37,6 +50,8 @@ int device_read(const Device *d, uint64_t offset, void *data, size_t size, Error
 int device_read_uncached(const Device *d, uint64_t offset, void *data, size_t size, Error *error);
 /* The SHA-256 of the medium's first bytes. */
 int device_hash(const Device *d, uint64_t size, Gate *gate, Digest *ret, Error *error);
+/* Fills an empty file with the medium's first bytes, and leaves holes for zeros. */
+int device_copy_to_file(const Device *d, uint64_t size, int fd, Error *error);
 int device_write(const Device *d, uint64_t offset, const void *data, size_t size, Error *error);
 int device_zero(const Device *d, uint64_t offset, uint64_t size, Error *error);
 int device_sync(const Device *d, Error *error);

@@ -56,6 +56,7 @@ static const struct {
     [ERROR_NO_ROLLBACK] = {"kRollbackNotPossible", "install the version you want instead"},
     [ERROR_VERITY] = {"kVerityCalculationError", REBUILD},
     [ERROR_NO_SPACE] = {"kNotEnoughSpace", "use a smaller image or a larger partition"},
+    [ERROR_MERGE] = {"kDeviceCorrupted", "check the storage, then run 'update-enginectl cleanup'"},
     [ERROR_ROLLED_BACK] = {"kPackageExcludedFromUpdate", "publish a mended payload, or pass FORCE=1 to try it again"},
     [ERROR_MOUNT] = {"kPostInstallMountError", "check the file system type and that the engine runs as root"},
     [ERROR_BUSY] = {"kUpdateProcessing", "wait for it to end, or cancel it"},

@@ -46,6 +46,7 @@ typedef enum ErrorCode {
     ERROR_NO_ROLLBACK = 54,
     ERROR_VERITY = 56,
     ERROR_NO_SPACE = 60,
+    ERROR_MERGE = 61,
     ERROR_ROLLED_BACK = 62,
     ERROR_MOUNT = 63,
     ERROR_BUSY = 65,

@@ -223,6 +223,14 @@ int make_directories(const char *path, mode_t mode, Error *error) {
     return 0;
 }
 
+char *nearest_existing(const char *path, struct stat *ret) {
+    char *copy = xstrdup(path);
+
+    while (stat(copy, ret) < 0 && strchr(copy, '/') && !streq(copy, "/"))
+        dirname(copy);
+    return copy;
+}
+
 int list_directory(const char *path, char ***ret, Error *error) {
     struct dirent **entries;
     int n = scandir(path, &entries, NULL, alphasort);

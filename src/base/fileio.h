@@ -2,7 +2,7 @@
 
 /* Whole-file reads, and writes that survive a power cut. */
 
-#include <sys/types.h>
+#include <sys/stat.h>
 
 #include "base/error.h"
 #include "base/memory.h"
@@ -41,3 +41,5 @@ bool error_is_no_space(const Error *error);
 
 /* The sorted names in a directory, without those that start with a dot. */
 int list_directory(const char *path, char ***ret, Error *error);
+/* The path, or the nearest folder above it that exists. The caller frees it. */
+char *nearest_existing(const char *path, struct stat *ret);

@@ -108,7 +108,7 @@ static bool hear_if_configured(Evidence *e, const struct stat *node, const char 
     struct stat st;
 
     for (size_t i = 0; i < config->n_partitions; i++)
-        for (int slot = 0; slot < N_SLOTS; slot++)
+        for (int slot = 0; slot < N_SLOTS && !config->partitions[i].device; slot++)
             if (stat(config->partitions[i].path[slot], &st) == 0 && same_node(node, &st)) {
                 _cleanup_free_ char *witness = xasprintf("%s on %s", what, config->partitions[i].path[slot]);
                 testify(e, slot, witness);

@@ -41,4 +41,5 @@ void action_write_progress(const Action *action, Progress *ret);
 void action_verify_progress(const Action *action, Progress *ret, uint64_t bytes_read);
 
 extern const ActionType action_plan, action_ask_first, action_begin, action_download, action_heal, action_copy,
-    action_verity, action_verify, action_postinstall, action_settle, action_ask_last, action_switch, action_cleanup;
+    action_verity, action_verify, action_postinstall, action_settle, action_ask_last, action_switch, action_await,
+    action_merge, action_cleanup;

@@ -5,6 +5,7 @@
 
 #include "base/log.h"
 #include "engine/transactions.h"
+#include "slots/report.h"
 
 #define TICK_USEC (250 * USEC_PER_MSEC)
 
@@ -25,7 +26,7 @@ static const ActionType *const *actions_for(PlanKind kind) {
     static const ActionType *const reopen[] = {&action_plan,     &action_ask_first,   &action_begin,
                                                &action_verify,   &action_postinstall, &action_settle,
                                                &action_ask_last, &action_switch,      NULL};
-    static const ActionType *const cleanup[] = {&action_cleanup, NULL};
+    static const ActionType *const cleanup[] = {&action_await, &action_merge, &action_cleanup, NULL};
 
     return kind == PLAN_INSTALL ? install : kind == PLAN_CLEANUP ? cleanup : reopen;
 }
@@ -100,10 +101,24 @@ static void sample(Attempter *a) {
     meter_update(&a->meter, &reading, now_usec());
 }
 
+static bool is_cleaning_up(const Attempter *a) {
+    return a->stage != STAGE_IDLE && a->attempt->plan->kind == PLAN_CLEANUP;
+}
+
+static bool is_merging(const Attempter *a) {
+    return is_cleaning_up(a) && a->slots->summary.merge_is_due;
+}
+
+/* Waiting for a healthy boot wakes nothing. */
+static void arm_ticker(Attempter *a) {
+    if (!is_cleaning_up(a) || is_merging(a))
+        timer_arm(&a->ticker, TICK_USEC);
+}
+
 static void attempter_on_tick(void *userdata) {
     Attempter *a = userdata;
 
-    timer_arm(&a->ticker, TICK_USEC);
+    arm_ticker(a);
     sample(a);
     notify(a, true);
 }
@@ -113,6 +128,8 @@ static void attempter_on_step(void *userdata) {
 
     if (a->attempt->status == a->meter.shown.status) {
         sample(a);
+        if (!timer_is_armed(&a->ticker) && !a->processor.suspended)
+            arm_ticker(a);
         return;
     }
     /* A phase that has shown progress is seen to reach its end. */
@@ -142,6 +159,7 @@ static void attempter_on_ended(void *userdata, _unused_ const Error *error) {
 
     if (a->attempt->plan->held && (code == ERROR_DEFERRED || code == ERROR_DECLINED))
         keep_hold(a, &a->attempt->hold);
+    a->merge_was_tried = is_merging(a);
     attempt_free(TAKE_PTR(a->attempt));
     malloc_trim(0);
     a->stage = STAGE_IDLE;
@@ -150,6 +168,20 @@ static void attempter_on_ended(void *userdata, _unused_ const Error *error) {
     strlcpy(a->saved_error, a->slots->summary.error_message, sizeof(a->saved_error));
     notify(a, true);
     a->observer.completed(a->observer.userdata, code);
+}
+
+static void ignore_answer(_unused_ void *userdata, _unused_ const Error *error) {
+}
+
+/* After a merge that failed or was cancelled, it takes a request to try again. */
+static void merge_if_due(Attempter *a) {
+    if (a->merges && a->slots->summary.merge_is_due && !a->merge_was_tried && a->stage == STAGE_IDLE && !a->stopping)
+        attempter_start(a, plan_new(PLAN_CLEANUP), ignore_answer, NULL);
+}
+
+void attempter_enable_merging(Attempter *a) {
+    a->merges = true;
+    merge_if_due(a);
 }
 
 static void attempter_on_slots(void *userdata) {
@@ -164,6 +196,7 @@ static void attempter_on_slots(void *userdata) {
     drop_stale_hold(a);
     if (a->stage == STAGE_RUNNING)
         processor_notify(&a->processor);
+    merge_if_due(a);
     /* Checkpoints come too often to be announced each; the next tick does it. */
     if (!timer_is_armed(&a->ticker))
         notify(a, false);
@@ -203,6 +236,7 @@ static void attempter_on_admitted(void *userdata, const Error *error) {
     Attempter *a = userdata;
 
     if (error) {
+        a->merge_was_tried = is_merging(a);
         attempt_free(TAKE_PTR(a->attempt));
         a->stage = STAGE_IDLE;
         a->accepted(a->accepted_userdata, error);
@@ -213,20 +247,33 @@ static void attempter_on_admitted(void *userdata, const Error *error) {
     processor_start(&a->processor, a->attempt, actions_for(a->attempt->plan->kind), attempter_on_step,
                     attempter_on_finished, a);
     meter_start(&a->meter, a->attempt->status);
-    if (a->attempt->plan->kind != PLAN_CLEANUP)
-        timer_arm(&a->ticker, TICK_USEC);
+    arm_ticker(a);
     notify(a, true);
     a->accepted(a->accepted_userdata, NULL);
     if (a->stopping)
         processor_terminate(&a->processor);
 }
 
+static void answer_while_busy(Attempter *a, PlanKind kind, JobDone accepted, void *userdata) {
+    bool joins = kind == PLAN_CLEANUP && is_cleaning_up(a) && !a->stopping;
+    Error error;
+
+    if (joins && a->stage == STAGE_ADMITTING && a->accepted == ignore_answer) {
+        a->accepted = accepted;
+        a->accepted_userdata = userdata;
+        return;
+    }
+    if (is_merging(a) && !a->stopping)
+        report_merging(&error);
+    else
+        error_set(&error, ERROR_BUSY, a->stopping ? "the engine is stopping" : "another update is in progress");
+    accepted(userdata, joins && is_accepted(a) ? NULL : &error);
+}
+
 void attempter_start(Attempter *a, Plan *plan, JobDone accepted, void *userdata) {
     if (a->stage != STAGE_IDLE || a->stopping) {
-        Error error;
-        error_set(&error, ERROR_BUSY, a->stopping ? "the engine is stopping" : "another update is in progress");
+        answer_while_busy(a, plan->kind, accepted, userdata);
         plan_free(plan);
-        accepted(userdata, &error);
         return;
     }
 
@@ -263,8 +310,8 @@ int attempter_suspend(Attempter *a, bool suspended, Error *error) {
     processor_suspend(&a->processor, suspended);
     meter_pause(&a->meter);
     timer_stop(&a->ticker);
-    if (!suspended && a->attempt->plan->kind != PLAN_CLEANUP)
-        timer_arm(&a->ticker, TICK_USEC);
+    if (!suspended)
+        arm_ticker(a);
     notify(a, false);
     return 0;
 }

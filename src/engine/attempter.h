@@ -30,7 +30,7 @@ typedef struct Attempter {
     Slots *slots;
     Sharing *sharing; /* or NULL; the program's to set */
     sd_bus *bus;      /* likewise */
-    bool asks_hooks;
+    bool asks_hooks, merges, merge_was_tried;
 
     enum {
         STAGE_IDLE,
@@ -63,7 +63,8 @@ Attempter *attempter_new(sd_event *event, const Config *config, const AttempterO
 void attempter_free(Attempter *a);
 bool attempter_is_idle(const Attempter *a);
 
-/* Takes the plan. accepted hears whether the attempt has begun; if so, the observer hears how it ends. */
+/* Takes the plan. accepted hears whether the attempt has begun; if so, the observer hears how it ends.
+ * A cleanup joins one that is running. */
 void attempter_start(Attempter *a, Plan *plan, JobDone accepted, void *userdata);
 int attempter_suspend(Attempter *a, bool suspended, Error *error);
 int attempter_cancel(Attempter *a, Error *error);
@@ -73,6 +74,9 @@ int attempter_set_rate(Attempter *a, uint64_t bytes_per_second, Error *error);
 void attempter_stop(Attempter *a);
 /* Also the hold that came with it. */
 void attempter_clear_error(Attempter *a);
+
+/* From this call on, a cleanup starts by itself whenever a merge is due. */
+void attempter_enable_merging(Attempter *a);
 
 /* Without this call, no hook is asked. It takes over the hold that an earlier daemon left. */
 void attempter_enable_hooks(Attempter *a);

@@ -5,7 +5,8 @@ engine = declare_dependency(
     'attempt.c', 'attempter.c', 'checkpoint.c', 'checkpointer.c', 'hold.c', 'hook-files.c', 'hooks.c', 'intake.c',
     'meter.c', 'mount.c', 'performer.c', 'plan.c', 'preflight.c', 'processor.c', 'query.c', 'readback.c',
     'reboot-question.c', 'transactions.c', 'actions/ask.c', 'actions/begin.c',
-    'actions/cleanup.c', 'actions/copy.c', 'actions/download.c', 'actions/heal.c', 'actions/plan.c',
+    'actions/cleanup.c', 'actions/copy.c', 'actions/download.c', 'actions/heal.c', 'actions/merge.c',
+    'actions/plan.c',
     'actions/postinstall.c', 'actions/switch.c', 'actions/verify.c', 'actions/verity.c',
     'compressors.c', 'finder.c', 'moves.c', 'reuse.c', 'steps.c',
     dependencies: engine_libraries))

@@ -1,18 +1,14 @@
 #include "engine/mount.h"
 
 #include <errno.h>
-#include <fcntl.h>
-#include <linux/loop.h>
 #include <sched.h>
-#include <sys/ioctl.h>
 #include <sys/mount.h>
 #include <unistd.h>
 
 #include "base/fileio.h"
 #include "base/log.h"
+#include "base/loop-device.h"
 #include "slots/directory.h"
-
-#define LOOP_TRIES 64
 
 enum {
     FAILED_NAMESPACE = 1,
@@ -34,40 +30,7 @@ static const struct {
     {"ext3", "noload"},
 };
 
-static int attach(int loop_fd, int file_fd) {
-    struct loop_config config = {.fd = (uint32_t) file_fd, .info.lo_flags = LO_FLAGS_READ_ONLY | LO_FLAGS_AUTOCLEAR};
-
-    if (ioctl(loop_fd, LOOP_CONFIGURE, &config) == 0)
-        return 0;
-    /* Before Linux 5.8. */
-    if ((errno != EINVAL && errno != ENOTTY) || ioctl(loop_fd, LOOP_SET_FD, file_fd) < 0)
-        return -1;
-    return ioctl(loop_fd, LOOP_SET_STATUS64, &config.info);
-}
-
-static int set_up_loop(Mount *m, const char *path, Error *error) {
-    _cleanup_close_ int file_fd = open(path, O_RDONLY | O_CLOEXEC);
-    _cleanup_close_ int control_fd = file_fd < 0 ? -1 : open("/dev/loop-control", O_RDWR | O_CLOEXEC);
-
-    /* Someone else may take the free device first. */
-    for (int i = 0, number; control_fd >= 0 && i < LOOP_TRIES && (number = ioctl(control_fd, LOOP_CTL_GET_FREE)) >= 0;
-         i++) {
-        _cleanup_free_ char *device = xasprintf("/dev/loop%d", number);
-        _cleanup_close_ int fd = open(device, O_RDONLY | O_CLOEXEC);
-
-        if (fd >= 0 && attach(fd, file_fd) == 0) {
-            m->device = TAKE_PTR(device);
-            m->loop_fd = TAKE_FD(fd);
-            return 0;
-        }
-        if (errno != EBUSY && errno != ENXIO)
-            break;
-    }
-    return error_errno(error, ERROR_MOUNT, errno, "cannot set up a loop device for %s", path);
-}
-
-int mount_prepare(Mount *m, const Config *config, const Target *t, int slot, Error *error) {
-    const char *path = t->config->path[slot];
+int mount_prepare(Mount *m, const Config *config, const Target *t, Error *error) {
     struct stat st;
 
     *m =
@@ -75,19 +38,22 @@ int mount_prepare(Mount *m, const Config *config, const Target *t, int slot, Err
     if (mkdir(m->folder, 0755) < 0 && errno != EEXIST)
         set_string(&m->folder, "/mnt");
     m->program = xasprintf("%s/%s", m->folder, partition_postinstall_path(t->partition));
+    if (storage_expose(&t->volume, &m->partition, error) < 0)
+        return -1;
 
     /* For a block device too: on a writable one, even a read-only mount may clean up orphans or record an error. */
-    if (set_up_loop(m, path, error) == 0)
+    if (loop_device_attach(m->partition.path, false, &m->device, &m->loop_fd, error) == 0)
         return 0;
-    if (stat(path, &st) < 0 || !S_ISBLK(st.st_mode))
+    if (stat(m->partition.path, &st) < 0 || !S_ISBLK(st.st_mode))
         return -1;
     log_debug("Mounting the device itself: %s.", error->message);
-    m->device = xstrdup(path);
+    m->device = xstrdup(m->partition.path);
     return 0;
 }
 
 void mount_done(Mount *m) {
     closep(&m->loop_fd);
+    exposure_done(&m->partition);
     free(m->device);
     free(m->folder);
     free(m->program);

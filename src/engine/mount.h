@@ -6,6 +6,7 @@
 #include "engine/plan.h"
 
 typedef struct Mount {
+    Exposure partition;
     char *device, *folder, *program;
     const char *filesystem; /* NULL tries the usual ones */
     int loop_fd;
@@ -13,7 +14,7 @@ typedef struct Mount {
 } Mount;
 
 /* Blocks. Sets up the mount point and a read-only loop device, which goes away with its last user. */
-int mount_prepare(Mount *m, const Config *config, const Target *t, int slot, Error *error);
+int mount_prepare(Mount *m, const Config *config, const Target *t, Error *error);
 /* Blocks. */
 void mount_done(Mount *m);
 

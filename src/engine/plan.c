@@ -127,6 +127,24 @@ uint64_t plan_size(const Plan *p) {
     return size;
 }
 
+Room plan_room(const Plan *p) {
+    Room total = {0};
+
+    for (const Target *t = p->targets; t < p->targets + p->n_targets; t++) {
+        total.needed += t->room.needed;
+        total.held += t->room.held;
+        total.is_blank |= t->room.is_blank;
+    }
+    return total;
+}
+
+int plan_reserve(Plan *p, Error *error) {
+    for (Target *t = p->targets; t < p->targets + p->n_targets; t++)
+        if (storage_reserve(&t->volume, t->device, error) < 0)
+            return error_prefix(error, "partition %s", t->config->name);
+    return 0;
+}
+
 Target *plan_find_target(const Plan *p, const char *name) {
     for (size_t i = 0; i < p->n_targets; i++)
         if (streq(p->targets[i].config->name, name))

@@ -7,6 +7,7 @@
 #include "fetch/fetcher.h"
 #include "payload/probe.h"
 #include "slots/state.h"
+#include "storage/storage.h"
 
 #define PAYLOADS_MAX 64
 
@@ -14,7 +15,7 @@ typedef enum PlanKind {
     PLAN_INSTALL,
     PLAN_ACTIVATE,    /* verify what was installed earlier, and switch to it */
     PLAN_POSTINSTALL, /* verify it, and run one partition's postinstall step */
-    PLAN_CLEANUP,     /* wait until the running slot is marked good */
+    PLAN_CLEANUP,     /* wait until the running slot is marked good, and merge its snapshot */
     PLAN_QUERY,       /* only look at a payload */
 } PlanKind;
 
@@ -52,7 +53,9 @@ typedef struct Target {
     Payload *payload;           /* NULL for a partition that is copied from the running slot */
     const Partition *partition; /* likewise */
     Image image;                /* a copy's hash is known once it is made */
+    Volume volume;
     Device *source, *device;
+    Room room;
     bool distrust_source;
 
     size_t verity_next;
@@ -82,6 +85,7 @@ typedef struct Plan {
     bool held;         /* by a hook */
     bool was_complete; /* an earlier attempt had applied all the data */
     bool postinstall_done;
+    bool claimed; /* a cleanup holds the other slot */
 } Plan;
 
 Plan *plan_new(PlanKind kind);
@@ -94,6 +98,10 @@ int plan_add_payload(Plan *p, const char *url, int fd, int64_t offset, int64_t s
 void plan_close_devices(Plan *p);
 /* Of all its payloads, once their metadata is read. */
 uint64_t plan_size(const Plan *p);
+
+/* What all its targets borrow, once they are open. */
+Room plan_room(const Plan *p);
+int plan_reserve(Plan *p, Error *error);
 
 Payload *payload_new(const char *url, uint64_t offset, uint64_t size, const Headers *headers);
 void payload_free(Payload *p);

@@ -179,6 +179,8 @@ int preflight_targets(const Config *config, Plan *plan, Error *error) {
         }
     }
     plan->build = sha256_result(&build);
+    for (Target *t = plan->targets; t < plan->targets + plan->n_targets; t++)
+        t->volume = (Volume){config, t->config, plan->target_slot};
     return 0;
 }
 
@@ -190,7 +192,9 @@ int preflight_distinct(const Config *config, Error *error) {
         for (size_t j = 0; j < i; j++) {
             const char *a = config->partitions[j / N_SLOTS].path[j % N_SLOTS],
                        *b = config->partitions[i / N_SLOTS].path[i % N_SLOTS];
-            if (device_paths_overlap(a, b))
+            bool one_copy = i / N_SLOTS == j / N_SLOTS && config->partitions[i / N_SLOTS].device;
+
+            if (!one_copy && device_paths_overlap(a, b))
                 return error_advise(error, ERROR_DEVICE, "give each slot of each partition its own",
                                     "%s and %s are the same device", a, b);
         }
@@ -248,7 +252,7 @@ static int open_source(const Plan *plan, Target *t, Gate *gate, Error *error) {
 
     if (t->payload && !t->partition->old_image.present)
         return 0;
-    int r = device_open(t->config->path[plan->source_slot], DEVICE_READ, &t->source, error);
+    int r = storage_open_running(&(Volume){t->volume.config, t->config, plan->source_slot}, &t->source, error);
     if (!t->payload) {
         t->image.size = r == 0 ? t->source->size : 0;
         return r;
@@ -276,21 +280,53 @@ static int open_source(const Plan *plan, Target *t, Gate *gate, Error *error) {
                     : check_source_sample(t, plan->kind == PLAN_QUERY ? UINT64_MAX : SOURCE_SAMPLE, gate, error);
 }
 
+/* What has to come from the fallback cannot stay where it is. */
+static bool has_source(const Operation *op, void *userdata) {
+    const Target *t = userdata;
+    const ApplyContext context = {.block_size = t->payload->manifest->block_size, .source = t->source};
+    Error ignored;
+
+    return t->source && !t->distrust_source && operation_check_source(&context, op, &ignored) == 0;
+}
+
 static int open_target(const Plan *plan, Target *t, Error *error) {
-    if (device_open(t->config->path[plan->target_slot], plan->kind == PLAN_INSTALL ? DEVICE_WRITE : DEVICE_READ,
-                    &t->device, error) < 0)
-        return -1;
+    Blueprint blueprint = {.partition = t->partition, .userdata = t};
+
+    if (plan->kind != PLAN_INSTALL && plan->kind != PLAN_QUERY)
+        return storage_open_installed(&t->volume, &t->device, error);
+    if (t->payload) {
+        blueprint.block_size = t->payload->manifest->block_size;
+        blueprint.has_source = t->payload->headers.fallback_url ? has_source : NULL;
+    }
+    return storage_open_target(&t->volume, &blueprint, plan->kind == PLAN_INSTALL ? DEVICE_WRITE : DEVICE_READ,
+                               &t->device, &t->room, error);
+}
+
+static int check_size(const Target *t, Error *error) {
     if (t->device->size < t->image.size)
         return error_set(error, ERROR_NO_SPACE, "%s has %" PRIu64 " bytes, but the image needs %" PRIu64,
-                         t->device->path, t->device->size, t->image.size);
+                         t->config->path[t->volume.slot], t->device->size, t->image.size);
+    return 0;
+}
+
+int preflight_measure(Plan *plan, Error *error) {
+    for (Target *t = plan->targets; t < plan->targets + plan->n_targets; t++) {
+        bool may_heal = t->payload && t->payload->headers.fallback_url;
+
+        if ((may_heal && open_source(plan, t, NULL, error) < 0) || open_target(plan, t, error) < 0)
+            return error_prefix(error, "partition %s", t->config->name);
+    }
     return 0;
 }
 
 int preflight_devices(const Config *config, Plan *plan, Gate *gate, Error *error) {
+    if (plan->powerwash && config->snapshot.n_partitions > 0)
+        return error_advise(error, ERROR_POWERWASH, "install without it, and wipe after 'update-enginectl cleanup'",
+                            "POWERWASH would wipe the snapshot that the new system boots from");
     if (preflight_distinct(config, error) < 0 || compressors_check(plan, gate, error) < 0)
         return -1;
-    for (size_t i = 0; i < plan->n_targets; i++)
-        if (open_source(plan, &plan->targets[i], gate, error) < 0 || open_target(plan, &plan->targets[i], error) < 0)
-            return error_prefix(error, "partition %s", plan->targets[i].config->name);
-    return 0;
+    for (Target *t = plan->targets; t < plan->targets + plan->n_targets; t++)
+        if (open_source(plan, t, gate, error) < 0 || open_target(plan, t, error) < 0 || check_size(t, error) < 0)
+            return error_prefix(error, "partition %s", t->config->name);
+    return storage_check_room(config, plan_room(plan), error);
 }

@@ -12,6 +12,8 @@ int preflight_targets(const Config *config, Plan *plan, Error *error);
 /* Opens the devices and checks their sizes and a delta's source: a sample for an install, all of it for a query.
  * Only an install opens the target for writing. */
 int preflight_devices(const Config *config, Plan *plan, Gate *gate, Error *error);
+/* Only opens the targets, to learn their sizes and the room that they borrow. */
+int preflight_measure(Plan *plan, Error *error);
 /* Refuses a configuration in which two slots or partitions share their bytes, or a name fits two disks. */
 int preflight_distinct(const Config *config, Error *error);
 

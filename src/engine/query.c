@@ -5,6 +5,8 @@
 
 #include "engine/preflight.h"
 #include "fetch/url.h"
+#include "slots/report.h"
+#include "storage/snapshot-set.h"
 
 static int read_manifest(const Config *config, Plan *plan, Error *error) {
     Payload *p = plan->payloads[0];
@@ -26,19 +28,30 @@ int query_applicable(const Config *config, Plan *plan, Gate *gate, Error *error)
     return read_manifest(config, plan, error) < 0 ? -1 : preflight_devices(config, plan, gate, error);
 }
 
-int query_space(const Config *config, Plan *plan, uint64_t *ret, Error *error) {
+static int reserve(const Config *config, Plan *plan, Error *error) {
+    SnapshotState snapshot;
+
+    if (snapshots_read(config, &snapshot, error) < 0)
+        return -1;
+    /* The end of the merge would take the reserved room along. */
+    if (snapshot_view(&snapshot, plan->source_slot) == VIEW_STORE)
+        return report_merging(error);
+    return storage_check_room(config, plan_room(plan), error) < 0 ? -1 : plan_reserve(plan, error);
+}
+
+int query_allocate(const Config *config, Plan *plan, uint64_t *ret_needed, Error *error) {
     uint64_t needed = 0;
 
-    if (read_manifest(config, plan, error) < 0)
+    if (read_manifest(config, plan, error) < 0 || preflight_measure(plan, error) < 0)
         return -1;
-    for (size_t i = 0; i < plan->n_targets; i++) {
-        Target *t = &plan->targets[i];
-
-        if (device_open(t->config->path[plan->target_slot], DEVICE_READ, &t->device, error) < 0)
-            return -1;
+    for (const Target *t = plan->targets; t < plan->targets + plan->n_targets; t++)
         needed += t->device->size < t->image.size ? t->image.size : 0;
+    if (needed == 0 && reserve(config, plan, error) < 0) {
+        if (error->code != ERROR_NO_SPACE)
+            return -1;
+        needed = plan_room(plan).needed;
     }
-    *ret = needed;
+    *ret_needed = needed;
     return 0;
 }
 

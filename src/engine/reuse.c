@@ -155,7 +155,8 @@ static int partition_open(void *userdata, _unused_ Error *error) {
     Error cause;
 
     if (r->mode == REUSE_SEARCH &&
-        device_open(r->target->config->path[a->plan->source_slot], DEVICE_READ, &r->running, &cause) < 0)
+        storage_open_running(&(Volume){r->target->volume.config, r->target->config, a->plan->source_slot}, &r->running,
+                             &cause) < 0)
         log_warning("Not looking for pieces in the running slot: %s.", cause.message);
     r->finder = (Finder){.context = {.block_size = r->payload->manifest->block_size,
                                      .source = r->running,

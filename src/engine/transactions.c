@@ -78,7 +78,7 @@ static int begin_install(Slots *s, Plan *plan, Error *error) {
     if (tell(s, plan, EVENT_INSTALL, error) < 0)
         return -1;
     /* A checkpoint that cannot be withdrawn must not be used: if it were wrong, every attempt would fail. */
-    if (same_slot && !s->unsaved)
+    if (same_slot && !s->unsaved && !plan_room(plan).is_blank)
         checkpoint_restore(plan, &s->state);
     /* What other payloads had written is about to be overwritten. This is saved before that can happen. */
     checkpoint_store(plan, &progress);
@@ -162,13 +162,44 @@ void transaction_discard(Slots *s, const Plan *plan) {
         log_warning("Cannot undo the switch: %s.", error.message);
 }
 
+int transaction_merge(Slots *s, Plan *plan, Error *error) {
+    if (slots_claim(s, error) < 0)
+        return -1;
+    plan->claimed = true;
+    return slots_handle(s, &(Event){.type = EVENT_MERGE}, error);
+}
+
+int transaction_merged(Slots *s, Error *error) {
+    if (slots_handle(s, &(Event){.type = EVENT_MERGED}, error) < 0)
+        return -1;
+    if (report_error_code(&s->state) == ERROR_MERGE)
+        report_error(&s->state, NULL);
+    return 0;
+}
+
+int transaction_leave_damaged(Slots *s, Error *error) {
+    return slots_handle(s, &(Event){.type = EVENT_ROLLBACK, .reason = "its snapshot was damaged"}, error);
+}
+
+/* How the trial ended has been reported already. */
+static void end_cleanup(Slots *s, const Plan *plan, const Error *result) {
+    if (plan->claimed)
+        slots_release(s);
+    if (result && result->code == ERROR_MERGE) {
+        report_error(&s->state, result);
+        log_failure(result);
+    }
+}
+
 void transaction_end(Slots *s, const Plan *plan, const Error *result) {
     ErrorCode code = result ? result->code : ERROR_NONE;
     _cleanup_free_ char *sentence = result ? error_sentence(result) : NULL;
     _cleanup_free_ char *message = NULL;
 
-    if (plan->kind == PLAN_CLEANUP)
+    if (plan->kind == PLAN_CLEANUP) {
+        end_cleanup(s, plan, result);
         return;
+    }
     slots_release(s);
     /* A delta that is not on the server is routine: its caller asks for the full payload next. */
     if (code == ERROR_NO_UPDATE && result->http_status != 0 && plan->payloads[0]->headers.fallback_url)

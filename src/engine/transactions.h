@@ -15,6 +15,12 @@ int transaction_begin(Slots *s, Plan *plan, Error *error);
 int transaction_finish(Slots *s, const Plan *plan, Error *error);
 /* The slot's contents are not what the checkpoint says. */
 void transaction_discard(Slots *s, const Plan *plan);
+/* Gives up the old slot, so that the merge may begin. */
+int transaction_merge(Slots *s, Plan *plan, Error *error);
+/* Gives the room back. */
+int transaction_merged(Slots *s, Error *error);
+/* The running slot's snapshot must not be merged. Boots the old slot next, if that is still there. */
+int transaction_leave_damaged(Slots *s, Error *error);
 /* Releases the claim. result is NULL for success. */
 void transaction_end(Slots *s, const Plan *plan, const Error *result);
 

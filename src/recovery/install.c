@@ -17,6 +17,7 @@
 #include "recovery/mounts.h"
 #include "recovery/package.h"
 #include "recovery/watch.h"
+#include "storage/snapshot-set.h"
 
 #define RETRIES_MAX 4
 #define ENTRY_PAYLOAD "payload.bin"
@@ -166,6 +167,7 @@ static int install(Install *i, const char *path, Error *error) {
     setenv("UPDATE_ENGINE_ROOT", i->config->recovery.root, true);
     if (verified_file_open(&w->file, path, i->config, i->directory, error) < 0 ||
         package_open(w->file.fd, &i->package, error) < 0 || check_metadata(i, error) < 0 ||
+        (!is_ab_package(i) && snapshots_check_wipe(i->config, error) < 0) ||
         (is_ab_package(i) ? plan_sideload(i, error) : plan_update_binary(i, error)) < 0 ||
         run_with_retries(i, error) < 0)
         return -1;

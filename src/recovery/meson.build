@@ -7,7 +7,7 @@ if not libzip.found()
   subdir_done()
 endif
 
-recovery_libraries = [payload, libzip]
+recovery_libraries = [payload, storage, libzip]
 recovery = declare_dependency(
   dependencies: recovery_libraries,
   link_with: static_library('recovery',

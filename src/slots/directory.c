@@ -2,7 +2,6 @@
 
 #include <errno.h>
 #include <fcntl.h>
-#include <libgen.h>
 #include <linux/magic.h>
 #include <mntent.h>
 #include <stdio.h>
@@ -22,15 +21,6 @@
 
 char *directory_path(const Config *config, const char *name) {
     return xasprintf("%s/%s", config->state_directory, name);
-}
-
-/* The path, or the nearest folder above it that exists. */
-static char *nearest_existing(const char *path, struct stat *ret) {
-    char *copy = xstrdup(path);
-
-    while (stat(copy, ret) < 0 && strchr(copy, '/') && !streq(copy, "/"))
-        dirname(copy);
-    return copy;
 }
 
 /* Where an overlay keeps its changes, or NULL. */
@@ -79,9 +69,9 @@ static bool stays_in_memory(const Config *config) {
     return resident & 1;
 }
 
-int directory_check_lasting(const Config *config, Error *error) {
+int path_check_lasting(const Config *config, const char *wanted, Error *error) {
     struct stat st = {0}, slot;
-    _cleanup_free_ char *path = nearest_existing(config->state_directory, &st);
+    _cleanup_free_ char *path = nearest_existing(wanted, &st);
     _cleanup_free_ char *upper = find_upper_directory(st.st_dev);
 
     /* Files that stand in for slots, beside the state, last no longer than it does. */
@@ -94,9 +84,15 @@ int directory_check_lasting(const Config *config, Error *error) {
                          : stat(upper, &st) == 0   ? kind_of_memory(upper, &st)
                          : stays_in_memory(config) ? "memory"
                                                    : NULL;
-    return memory ? error_set(error, ERROR_GENERIC, "the state directory %s is on %s%s, so a reboot empties it",
-                              config->state_directory, upper ? "an overlay in " : "", memory)
+    return memory ? error_set(error, ERROR_GENERIC, "%s is on %s%s, so a reboot empties it", wanted,
+                              upper ? "an overlay in " : "", memory)
                   : 0;
+}
+
+int directory_check_lasting(const Config *config, Error *error) {
+    if (path_check_lasting(config, config->state_directory, error) == 0)
+        return 0;
+    return error_set(error, ERROR_GENERIC, "the state directory %s", error->message);
 }
 
 int directory_load(const Config *config, State *state, Error *error) {

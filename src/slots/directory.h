@@ -10,6 +10,8 @@ char *directory_path(const Config *config, const char *name);
 
 /* Fails with the cause if what is written there is gone after a reboot. */
 int directory_check_lasting(const Config *config, Error *error);
+/* The same for any other place. */
+int path_check_lasting(const Config *config, const char *wanted, Error *error);
 
 /* Without writing: fails with the cause and its cure unless the directory can keep a record for both slots. */
 int directory_check(const Config *config, Error *error);

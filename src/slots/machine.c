@@ -38,6 +38,24 @@ static void change_boot(Machine *m, int first, SlotMark here, SlotMark there, On
     change->marks[m->s.there] = there;
 }
 
+static void change_snapshot(Machine *m, SnapshotPhase phase, int slot, OnFailure on_failure) {
+    SnapshotState *now = &m->s.snapshot;
+
+    if (now->phase != SNAPSHOT_UNUSED && (now->phase != phase || now->slot != slot))
+        *now = add_write(m, WRITE_SNAPSHOT, on_failure)->snapshot = (SnapshotState){.phase = phase, .slot = slot};
+}
+
+/* In two steps, so that the room comes back even if the power fails in between. */
+static void drop_stores(Machine *m, int owner, OnFailure on_failure) {
+    change_snapshot(m, SNAPSHOT_SPENT, owner, on_failure);
+    change_snapshot(m, SNAPSHOT_NONE, owner, on_failure);
+}
+
+/* The stores are in use, so they cannot take another update. */
+static bool awaits_merge(const Situation *s) {
+    return s->snapshot.phase >= SNAPSHOT_MERGING || snapshot_view(&s->snapshot, s->here) == VIEW_STORE;
+}
+
 /* Gives a slot back the tries that it has spent, without promoting it. */
 static SlotMark renewal(const Situation *s, int slot) {
     return s->boot->opaque ? MARK_KEEP : has_proof(s, slot) ? MARK_GOOD : MARK_TRIAL;
@@ -54,9 +72,14 @@ static Answer check_other_is_spare(const Machine *m) {
     if (is_fallback(s, s->there) && standing(s) == STANDING_TRIAL)
         return ANSWER_ON_TRIAL;
     /* Somebody who asks for an update in person vouches for a system that the bootloader calls good. */
-    if (is_enabled(s, s->there) && standing(s) == STANDING_UNSURE && (m->event->unattended || !is_enabled(s, s->here)))
+    if (is_enabled(s, s->there) && has_root(s, s->there) && standing(s) == STANDING_UNSURE &&
+        (m->event->unattended || !is_enabled(s, s->here)))
         return ANSWER_NOT_MARKED_GOOD;
-    return is_leaving(s) ? ANSWER_ROLLBACK_WAITS : ANSWER_YES;
+    /* A one-shot bootloader keeps its default until the running slot is marked good, even one that has lost its root.
+     */
+    if (s->boot->opaque && !is_enabled(s, s->here) && !has_root(s, s->there) && s->boot->table.first == s->there)
+        return ANSWER_NOT_MARKED_GOOD;
+    return is_leaving(s) ? ANSWER_ROLLBACK_WAITS : awaits_merge(s) ? ANSWER_MERGE_WAITS : ANSWER_YES;
 }
 
 /* Makes the other slot unbootable, which also undoes a switch to it. */
@@ -172,6 +195,7 @@ static Answer install(Machine *m) {
     if (answer != ANSWER_YES)
         return answer;
     disable_other(m);
+    change_snapshot(m, SNAPSHOT_NONE, m->s.here, FAILURE_REFUSE);
     start_update(m);
     save_for_attempt(m, FAILURE_REFUSE);
     return ANSWER_YES;
@@ -196,6 +220,7 @@ static Answer reopen(Machine *m) {
 static Answer verified(Machine *m) {
     Situation *s = &m->s;
 
+    change_snapshot(m, SNAPSHOT_READY, s->there, FAILURE_REFUSE);
     if (phase_of(s, s->there) == PHASE_NONE || !same(s->record.update.release.build, m->event->release.build))
         start_update(m);
     s->record.update.release = s->record.holds[s->there] = m->event->release;
@@ -218,6 +243,12 @@ static Answer verified(Machine *m) {
     return ANSWER_YES;
 }
 
+/* What was reserved, or half written. A whole snapshot is for look() to drop. */
+static void drop_unfinished_stores(Machine *m) {
+    if (m->s.snapshot.phase == SNAPSHOT_FRESH || m->s.snapshot.phase == SNAPSHOT_NONE)
+        drop_stores(m, m->s.here, FAILURE_STOP);
+}
+
 static Answer discard(Machine *m) {
     Situation *s = &m->s;
 
@@ -232,6 +263,7 @@ static Answer discard(Machine *m) {
     else
         set_phase(s, PHASE_WRITING);
     save(m, FAILURE_GO_ON);
+    drop_unfinished_stores(m);
     return ANSWER_YES;
 }
 
@@ -303,9 +335,10 @@ static Answer rollback(Machine *m) {
         return ANSWER_FALLBACK_IS_NEW;
     if (phase == PHASE_WRITING || phase == PHASE_STAGED)
         return ANSWER_FALLBACK_OVERWRITTEN;
-    if (!is_fallback(s, s->there))
+    /* A slot that has lost its store cannot boot again, and the origins are as the other one left them. */
+    if (!is_fallback(s, s->there) && !(snapshot_view(&s->snapshot, s->here) == VIEW_STORE && s->snapshot.lost))
         return ANSWER_NO_FALLBACK;
-    depart(m, "a rollback was requested");
+    depart(m, m->event->reason ? m->event->reason : "a rollback was requested");
     /* On trial: that it worked once does not show that it still does. */
     change_boot(m, s->there, renewal(s, s->here), MARK_TRIAL, FAILURE_UNDO);
     return ANSWER_YES;
@@ -342,6 +375,75 @@ static Answer reset(Machine *m) {
     }
     s->news.reset = true;
     save(m, FAILURE_GO_ON);
+    drop_unfinished_stores(m);
+    return ANSWER_YES;
+}
+
+/* There is no way back from a merge, so here not even an opaque bootloader's record can speak for the slot. */
+static bool merge_is_due(const Situation *s) {
+    bool passed = standing(s) == STANDING_PROVEN && (!s->boot->opaque || s->facts->passed);
+
+    return s->snapshot.phase == SNAPSHOT_MERGING ||
+           (snapshot_view(&s->snapshot, s->here) == VIEW_STORE && passed && !needs_reboot(s));
+}
+
+static Answer merge(Machine *m) {
+    Situation *s = &m->s;
+    int new = s->snapshot.slot;
+
+    if (!merge_is_due(s))
+        return awaits_merge(s) && needs_reboot(s) ? ANSWER_ROLLBACK_WAITS : ANSWER_NOTHING_TO_MERGE;
+    if (new == s->here)
+        change_boot(m, new, renewal(s, new), MARK_BAD, FAILURE_REFUSE);
+    else
+        add_write(m, WRITE_BOOT, FAILURE_REFUSE)->change = machine_redirect(s->boot);
+    change_snapshot(m, SNAPSHOT_MERGING, new, FAILURE_REFUSE);
+    s->record.holds[!new] = (Release){0};
+    s->record.departure = RECORD_INIT.departure;
+    save(m, FAILURE_GO_ON);
+    return ANSWER_YES;
+}
+
+static Answer merged(Machine *m) {
+    if (m->s.snapshot.phase != SNAPSHOT_MERGING)
+        return ANSWER_NOTHING_TO_MERGE;
+    drop_stores(m, m->s.snapshot.slot, FAILURE_REFUSE);
+    return ANSWER_YES;
+}
+
+/* The other slot is a snapshot that nobody is going to boot, or to fall back on. */
+static bool other_is_abandoned(const Situation *s) {
+    Phase phase = phase_of(s, s->there);
+
+    if (s->snapshot.phase != SNAPSHOT_READY || s->snapshot.slot != s->there)
+        return false;
+    return s->snapshot.lost || (!other_is_next(s) && phase != PHASE_STAGED && !is_armed(phase) &&
+                                (!is_enabled(s, s->there) || standing(s) == STANDING_PROVEN));
+}
+
+static void drop_abandoned(Machine *m) {
+    Situation *s = &m->s;
+
+    /* An update that has lost its store before it was tried has not failed. */
+    if (phase_of(s, s->there) != PHASE_NONE && phase_of(s, s->there) != PHASE_ROLLED_BACK)
+        forget_update(s);
+    s->record.holds[s->there] = (Release){0};
+    s->record.departure = RECORD_INIT.departure;
+    /* As in mark_good(), what is about to go is the evidence of a failure. */
+    save(m, FAILURE_STOP);
+    if (is_enabled(s, s->there) || s->boot->table.first == s->there || s->snapshot.lost)
+        change_boot(m, s->here, is_enabled(s, s->here) ? renewal(s, s->here) : MARK_TRIAL, MARK_BAD, FAILURE_REFUSE);
+    drop_stores(m, s->here, FAILURE_REFUSE);
+}
+
+/* Also gives back the room that no slot needs, so that this takes no request. */
+static Answer look(Machine *m) {
+    if (m->s.snapshot.phase == SNAPSHOT_SPENT)
+        change_snapshot(m, SNAPSHOT_NONE, m->s.snapshot.slot, FAILURE_GO_ON);
+    if (other_is_abandoned(&m->s))
+        drop_abandoned(m);
+    else
+        save(m, FAILURE_GO_ON);
     return ANSWER_YES;
 }
 
@@ -349,13 +451,15 @@ static const struct {
     Answer (*handle)(Machine *m);
     bool needs_other_slot;
 } handlers[] = {
-    [EVENT_LOOK] = {NULL, false},
+    [EVENT_LOOK] = {look, false},
     [EVENT_MAY_INSTALL] = {may_install, true},
     [EVENT_MAY_REOPEN] = {may_reopen, true},
     [EVENT_INSTALL] = {install, true},
     [EVENT_REOPEN] = {reopen, true},
     [EVENT_VERIFIED] = {verified, true},
     [EVENT_DISCARD] = {discard, true},
+    [EVENT_MERGE] = {merge, true},
+    [EVENT_MERGED] = {merged, true},
     [EVENT_MARK_GOOD] = {mark_good, false},
     [EVENT_MARK_BAD] = {mark_bad, false},
     [EVENT_ROLLBACK] = {rollback, true},
@@ -366,7 +470,12 @@ static const struct {
 static Situation situation(const Record *record, const Facts *facts) {
     int here = facts->boot->booted;
 
-    return (Situation){.record = *record, .facts = facts, .boot = facts->boot, .here = here, .there = !here};
+    return (Situation){.record = *record,
+                       .facts = facts,
+                       .boot = facts->boot,
+                       .snapshot = facts->snapshot,
+                       .here = here,
+                       .there = !here};
 }
 
 void machine_transition(const Record *record, const Facts *facts, const Event *event, Transition *ret) {
@@ -377,13 +486,25 @@ void machine_transition(const Record *record, const Facts *facts, const Event *e
     /* Before the record, which would not bring us here again. */
     if (m.s.withdraw_powerwash)
         add_write(&m, WRITE_NO_POWERWASH, FAILURE_GO_ON);
-    save(&m, FAILURE_GO_ON);
+    if (event->type != EVENT_LOOK)
+        save(&m, FAILURE_GO_ON);
 
-    if (facts->busy && handlers[event->type].needs_other_slot)
+    if (facts->snapshot.phase == SNAPSHOT_MERGING && event->type >= EVENT_ROLLBACK && !event->force)
+        ret->answer = ANSWER_MERGE_WAITS;
+    else if (facts->busy && handlers[event->type].needs_other_slot)
         ret->answer = ANSWER_BUSY;
     else
-        ret->answer = handlers[event->type].handle ? handlers[event->type].handle(&m) : ANSWER_YES;
+        ret->answer = handlers[event->type].handle(&m);
     ret->record = m.s.record;
+}
+
+BootChange machine_redirect(const BootState *boot) {
+    int other = !boot->booted;
+    BootChange change = {.first = other};
+
+    change.marks[boot->booted] = MARK_BAD;
+    change.marks[other] = has_proof(&(Situation){.boot = boot}, other) ? MARK_GOOD : MARK_TRIAL;
+    return change;
 }
 
 static LastResult last_result(const Situation *s) {
@@ -398,10 +519,13 @@ static LastResult last_result(const Situation *s) {
 
 SlotsStatus machine_status(const Record *record, const Facts *facts) {
     const Situation s = situation(record, facts);
-    SlotsStatus status = {.result = last_result(&s), .active = s.boot->active, .leaving = is_leaving(&s)};
+    SlotsStatus status = {.result = last_result(&s),
+                          .active = s.boot->active,
+                          .leaving = is_leaving(&s),
+                          .merge_is_due = merge_is_due(&s)};
 
     for (int slot = 0; slot < N_SLOTS; slot++) {
-        status.slots[slot] = s.boot->slots[slot];
+        status.slots[slot] = slot == s.here || has_root(&s, slot) ? s.boot->slots[slot] : SLOT_BAD;
         status.versions[slot] = record->holds[slot].version;
     }
     if (!status.versions[s.here])

@@ -4,15 +4,17 @@
 
 #include "boot/state.h"
 #include "slots/record.h"
+#include "storage/snapshot-state.h"
 
 /* The truth, which the record must fit. */
 typedef struct Facts {
     const BootState *boot; /* with the running slot known */
-    const char *version;   /* of the running system, or NULL */
-    bool version_is_own;   /* the image itself says so, in the terms of a payload's version */
-    bool passed;           /* this boot was marked good; counts only where the bootloader is opaque */
-    bool busy;             /* an attempt other than the one that is asking holds the other slot */
-    bool forgetful;        /* the record will not outlive this boot */
+    SnapshotState snapshot;
+    const char *version; /* of the running system, or NULL */
+    bool version_is_own; /* the image itself says so, in the terms of a payload's version */
+    bool passed;         /* this boot was marked good; counts only where the bootloader is opaque */
+    bool busy;           /* an attempt other than the one that is asking holds the other slot */
+    bool forgetful;      /* the record will not outlive this boot */
 } Facts;
 
 typedef enum EventType {
@@ -25,6 +27,8 @@ typedef enum EventType {
     EVENT_REOPEN,   /* the installed update is about to be verified again */
     EVENT_VERIFIED, /* it is whole, and postinstall is over */
     EVENT_DISCARD,  /* it is not what the record says */
+    EVENT_MERGE,    /* the running slot's snapshot is verified, and is about to overwrite the old system */
+    EVENT_MERGED,   /* the origins are verified */
 
     EVENT_MARK_GOOD,
     EVENT_MARK_BAD,
@@ -42,7 +46,7 @@ typedef struct Event {
     bool disarm;        /* REOPEN: a postinstall transition is about to run, so the slot must not boot meanwhile */
     bool switch_slot;   /* VERIFIED */
     bool powerwash;     /* VERIFIED */
-    const char *reason; /* MARK_BAD */
+    const char *reason; /* MARK_BAD, and ROLLBACK unless somebody asked for it */
 } Event;
 
 typedef enum Answer {
@@ -60,6 +64,8 @@ typedef enum Answer {
     ANSWER_FALLBACK_OVERWRITTEN,
     ANSWER_REJECTED,
     ANSWER_FORGETFUL,
+    ANSWER_MERGE_WAITS,
+    ANSWER_NOTHING_TO_MERGE,
     /* Why an unattended install has nothing to do. */
     ANSWER_IS_RUNNING,
     ANSWER_IS_MISLABELLED,
@@ -98,6 +104,7 @@ typedef struct News {
 typedef enum WriteType {
     WRITE_RECORD,
     WRITE_BOOT,
+    WRITE_SNAPSHOT,
     WRITE_PASSED, /* Facts.passed */
     WRITE_POWERWASH,
     WRITE_NO_POWERWASH,
@@ -113,12 +120,13 @@ typedef enum OnFailure {
 typedef struct Write {
     WriteType type;
     OnFailure on_failure;
-    BootChange change; /* WRITE_BOOT */
-    Record record;     /* WRITE_RECORD. It counts from here on, in memory if it cannot be saved. */
-    News news;         /* WRITE_RECORD */
+    BootChange change;      /* WRITE_BOOT */
+    SnapshotState snapshot; /* WRITE_SNAPSHOT */
+    Record record;          /* WRITE_RECORD. It counts from here on, in memory if it cannot be saved. */
+    News news;              /* WRITE_RECORD */
 } Write;
 
-#define WRITES_MAX 8
+#define WRITES_MAX 12
 
 typedef struct Transition {
     Record record;
@@ -129,6 +137,9 @@ typedef struct Transition {
 
 /* Brings the record in line with the facts, then handles the event. The transition borrows from all three arguments. */
 void machine_transition(const Record *record, const Facts *facts, const Event *event, Transition *ret);
+
+/* For the initramfs, when the slot that was booted has no whole system and the other one has. */
+BootChange machine_redirect(const BootState *boot);
 
 typedef enum LastResult {
     RESULT_NOT_ATTEMPTED,
@@ -143,6 +154,7 @@ typedef struct SlotsStatus {
     LastResult result;
     int active;   /* or SLOT_NONE where that is not known */
     bool leaving; /* the reboot that is needed is a rollback */
+    bool merge_is_due;
     SlotState slots[N_SLOTS];
     const char *versions[N_SLOTS];
 } SlotsStatus;

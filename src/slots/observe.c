@@ -201,6 +201,9 @@ static void follow(Situation *s, int newcomer) {
 void observe(Situation *s) {
     bool rewritten = check_version(s);
 
+    /* A slot that is still a snapshot was the last to be installed. */
+    if (snapshot_view(&s->snapshot, s->here) == VIEW_STORE && s->record.update.slot == s->there)
+        forget_update(s);
     follow(s,
            rewritten && s->boot->opaque && !s->facts->passed && is_enabled(s, s->there) ? s->here : find_newcomer(s));
     /* What a stale record seemed to account for is left over once that record has run its course. */

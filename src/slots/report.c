@@ -65,10 +65,19 @@ int report_answer(Answer answer, const Facts *facts, const Event *event, Error *
         return error_set(error, ERROR_NO_UPDATE, "%s is installed and waiting for a reboot", what);
     case ANSWER_WAS_IGNORED:
         return error_set(error, ERROR_NO_UPDATE, "%s is installed, but the bootloader ignored the switch", what);
+    case ANSWER_MERGE_WAITS:
+        return report_merging(error);
+    case ANSWER_NOTHING_TO_MERGE:
+        return error_set(error, ERROR_NO_UPDATE, "slot %s is no snapshot that has been marked good", here);
     case ANSWER_FORGETFUL:
         break;
     }
     return report_forgetful(error);
+}
+
+int report_merging(Error *error) {
+    return error_advise(error, ERROR_BUSY, "run 'update-enginectl cleanup' to wait for the end",
+                        "the last update has not finished merging");
 }
 
 int report_forgetful(Error *error) {

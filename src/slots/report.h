@@ -6,6 +6,8 @@
 
 /* Fails unless the answer is yes. ANSWER_FORGETFUL needs a cause, and is report_forgetful()'s. */
 int report_answer(Answer answer, const Facts *facts, const Event *event, Error *error);
+/* The refusal of whatever has to wait for a merge. */
+int report_merging(Error *error);
 /* Turns the reason why the record cannot be kept into the refusal of an unattended install. */
 int report_forgetful(Error *error);
 

@@ -12,7 +12,8 @@ typedef struct Situation {
 
     const Facts *facts;
     const BootState *boot;
-    int here, there; /* the running slot, and the other */
+    SnapshotState snapshot; /* as the writes so far leave it */
+    int here, there;        /* the running slot, and the other */
 } Situation;
 
 /* What is known of the running slot. */
@@ -49,8 +50,13 @@ static inline bool has_failed(const Situation *s, int slot) {
     return is_enabled(s, slot) && s->boot->table.slots[slot].exhausted && !has_proof(s, slot);
 }
 
+/* Whatever the bootloader thinks, a slot can be without its share of the partitions that have one copy. */
+static inline bool has_root(const Situation *s, int slot) {
+    return s->snapshot.phase == SNAPSHOT_FRESH ? slot == s->here : snapshot_has_root(&s->snapshot, slot);
+}
+
 static inline bool is_fallback(const Situation *s, int slot) {
-    return is_enabled(s, slot) && !has_failed(s, slot);
+    return is_enabled(s, slot) && !has_failed(s, slot) && has_root(s, slot);
 }
 
 static inline Phase phase_of(const Situation *s, int slot) {
@@ -74,7 +80,7 @@ static inline bool is_leaving(const Situation *s) {
 static inline bool other_is_next(const Situation *s) {
     bool switched = phase_of(s, s->there) == PHASE_SWITCHED && is_this_boot(s, s->record.update.boot_id);
 
-    return s->boot->active == s->there || (s->boot->opaque && (switched || is_leaving(s)));
+    return s->boot->active == s->there || (s->boot->opaque && (switched || is_leaving(s)) && has_root(s, s->there));
 }
 
 static inline Standing standing(const Situation *s) {

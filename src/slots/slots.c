@@ -10,6 +10,7 @@
 #include "boot/boot.h"
 #include "slots/directory.h"
 #include "slots/report.h"
+#include "storage/snapshot-set.h"
 
 /* Bytes of the lock file. It is private, or any user could hold up updates. */
 enum {
@@ -135,6 +136,8 @@ static void read_boot(Slots *s) {
         error_prefix(&s->boot_error, "the boot state is unknown");
     else if (s->boot.booted == SLOT_NONE)
         s->boot_error = s->boot.doubt;
+    else if (snapshots_read(s->config, &s->snapshot, &s->boot_error) < 0)
+        error_prefix(&s->boot_error, "the state of the snapshots is unknown");
     else
         s->boot_error.code = ERROR_NONE;
 }
@@ -172,6 +175,7 @@ static int note_passed_boot(Slots *s, Error *error) {
 static Facts gather_facts(const Slots *s) {
     return (Facts){
         .boot = &s->boot,
+        .snapshot = s->snapshot,
         .version = s->config->version,
         .version_is_own = s->config->version_is_own,
         .passed = s->boot.opaque && has_passed(s),
@@ -198,6 +202,8 @@ static int carry_out(Slots *s, const Write *w, Error *error) {
         return save(s, needed, error) == 0 ? 0 : needed ? report_forgetful(error) : -1;
     case WRITE_BOOT:
         return change_boot(s, &w->change, error);
+    case WRITE_SNAPSHOT:
+        return snapshots_change(s->config, w->snapshot.phase, w->snapshot.slot, error);
     case WRITE_PASSED:
         return note_passed_boot(s, error);
     case WRITE_POWERWASH:
@@ -221,9 +227,9 @@ static OnFailure carry_out_all(Slots *s, const Transition *transition, Error *er
     return FAILURE_GO_ON;
 }
 
-static bool changes_boot(const Transition *transition) {
+static bool changes_facts(const Transition *transition) {
     for (size_t i = 0; i < transition->n_writes; i++)
-        if (transition->writes[i].type == WRITE_BOOT)
+        if (transition->writes[i].type == WRITE_BOOT || transition->writes[i].type == WRITE_SNAPSHOT)
             return true;
     return false;
 }
@@ -246,7 +252,7 @@ static int take_transition(Slots *s, const Event *event, bool busy, Error *error
 
     OnFailure end = carry_out_all(s, &transition, &failure);
     int r = report_answer(transition.answer, &facts, event, error);
-    if (changes_boot(&transition))
+    if (changes_facts(&transition))
         read_boot(s);
     if (end == FAILURE_UNDO &&
         take_transition(s, &(Event){.type = EVENT_DEACTIVATE, .force = true}, false, &undo_failure) < 0)
@@ -258,9 +264,11 @@ static int take_transition(Slots *s, const Event *event, bool busy, Error *error
 }
 
 static void look(Slots *s) {
-    Error shown_in_summary;
+    Error error;
 
-    take_transition(s, &(Event){.type = EVENT_LOOK}, false, &shown_in_summary);
+    /* The summary shows a boot state that is unknown. */
+    if (s->boot_error.code == ERROR_NONE && take_transition(s, &(Event){.type = EVENT_LOOK}, false, &error) < 0)
+        log_warning("%s.", error.message);
 }
 
 int slots_handle(Slots *s, const Event *event, Error *error) {
@@ -298,6 +306,7 @@ static void summarise(const Slots *s, Summary *ret) {
                      .boot_error = s->boot_error,
                      .result = status.result,
                      .leaving = status.leaving,
+                     .merge_is_due = status.merge_is_due,
                      .error_code = report_error_code(&s->state)};
     copy_text(ret->error_message, SENTENCE_SIZE, report_error_message(&s->state));
     copy_text(ret->reason, SENTENCE_SIZE, record.verdict);

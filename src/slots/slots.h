@@ -15,7 +15,7 @@ typedef struct Summary {
     int booted, active;
     Error boot_error; /* its code is ERROR_NONE unless the boot state is unknown */
     LastResult result;
-    bool leaving;
+    bool leaving, merge_is_due;
     SlotState slots[N_SLOTS];
     char reason[SENTENCE_SIZE]; /* the record's verdict */
     int error_code;
@@ -33,7 +33,8 @@ typedef struct Slots {
     bool loaded;
     Error load_error; /* why not */
     BootState boot;
-    Error boot_error;
+    SnapshotState snapshot;
+    Error boot_error; /* of either */
     int lock_fd;
     bool has_lock_file, claimed;
 

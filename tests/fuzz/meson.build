@@ -5,6 +5,7 @@ fuzz_targets = {
   'text': engine,
   'zip': payload,
   'boot': boot,
+  'snapshot': storage,
   'edify': recovery,
   'imgpatch': recovery,
   'package-signature': recovery,

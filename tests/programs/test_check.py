@@ -177,3 +177,27 @@ def test_units_that_defeat_the_trial(device, cure):
         (vendor / "systemd-bless-boot.service.d/update-engine.conf").symlink_to(SOURCE / "units/bless-boot.conf")
     warnings = check(device)["warn"]
     assert "mark-good" not in warnings and "systemd-bless-boot" not in warnings
+
+
+def test_one_copy_on_files_passes(device):
+    said = check(device.one_copy())
+    assert not said["fail"] and "has one copy" in said["ok"] and "marker" in said["warn"]
+
+
+@needs_root
+def test_the_marker_must_outlive_a_wipe(device, state_disk, mount):
+    with_loader(device, "grub")
+    device.one_copy("usr").stores = state_disk / "stores"
+    said = check(device)
+    assert "outlives a wipe" in said["ok"] and "usr is not mapped" in said["fail"]
+    for marker, words in [(state_disk / "marker", "on the data partition"), (device.stores / "x", "mend Marker="),
+                          (mount("-t", "tmpfs", "tmpfs", device.folder / "run") / "marker", "a reboot empties")]:
+        assert words in check(device.set("Snapshot", Marker=marker))["fail"]
+
+
+@pytest.mark.parametrize("text, words", [
+    ("[Partition x]\nDevice=x\nA=a\n", "both Device= and A="), ("[Partition x]\nDevice=x\n", "needs Directory="),
+    ("[Partition x]\nDevice=x\n[Snapshot]\nDirectory=d\n[Boot]\nBackend=gpt\n", "needs Marker=")])
+def test_one_copy_needs_its_settings(device, text, words):
+    device.settings = text
+    assert words in check(device)["fail"]

@@ -1,4 +1,4 @@
-/* The five rules, judged by what is really so. docs/promises.md states them, with the exceptions that are made here. */
+/* The six rules, judged by what is really so. docs/promises.md states them, with the exceptions that are made here. */
 #include "world.h"
 
 #define BOOTS_MAX (2 * TRIES + 1)
@@ -43,6 +43,8 @@ const char *check_install(const World *w, const Event *event) {
         (loader_may_start(&w->loader, !w->running) && w->loader.kind != LOADER_BLIND) ||
         loader_prefers(&w->loader, !w->running))
         return "rule 1: a slot is written while it can be booted";
+    if (w->root.phase != SNAPSHOT_UNUSED && (w->root.phase != SNAPSHOT_NONE || w->root.slot != w->running))
+        return "rule 6: a store is written while a slot needs it";
     if (event->unattended && w->failed && event->release.version[0] - '0' == WATCHED_RELEASE)
         return "rule 3: a release that has failed is installed again unattended";
     return NULL;
@@ -61,6 +63,8 @@ static bool reaches_slot(World w, int working, bool panics) {
 }
 
 static const char *check_reaches(const World *w, int working) {
+    if (root_mount(w, working) < 0)
+        return NULL;
     if (!reaches_slot(*w, working, true))
         return "rule 2: the device panics for ever, though one slot works";
     return reaches_slot(*w, working, false) ? NULL
@@ -142,9 +146,17 @@ const char *check_world(const World *w) {
     for (int slot = 0; slot < N_SLOTS; slot++)
         if (w->slots[slot].release == 0 && loader_prefers(&w->loader, slot))
             return "rule 1: a slot that is half written boots next";
+    for (int slot = 0; slot < N_SLOTS; slot++)
+        if (w->slots[slot].release != 0 && root_mount(w, slot) >= 0 && root_mount(w, slot) != w->slots[slot].release)
+            return "rule 6: a slot would mount a half-merged root, or another release's";
     if (w->up && !is_settled_by_one_look(*w))
         return "rule 5: status changes when it is asked again";
-    return w->up ? check_status(w) : NULL;
+
+    /* With a snapshot, the look that comes before any answer may change the boot state. */
+    World looked = *w;
+    if (w->up && w->root.phase != SNAPSHOT_UNUSED)
+        world_move(&looked, (Move){.type = MOVE_LOOK});
+    return w->up ? check_status(&looked) : NULL;
 }
 
 /* One round of the units: the health check, the poll, and the reboot that either may ask for. */
@@ -155,6 +167,8 @@ static bool run_units(World *w, unsigned broken) {
         world_move(w, (Move){.type = MOVE_MARK_GOOD});
     else if (world_move(w, (Move){.type = MOVE_MARK_BAD}).accepted)
         return true;
+    if (w->root.phase != SNAPSHOT_UNUSED && world_move(w, (Move){.type = MOVE_MERGE}).accepted)
+        world_move(w, (Move){.type = MOVE_MERGED});
     if (world_move(w, (Move){.type = MOVE_POLL, .release = N_RELEASES}).accepted)
         world_move(w, (Move){.type = MOVE_SWITCH});
     return world_status(w, &record).result == RESULT_NEED_REBOOT;
@@ -169,10 +183,20 @@ static bool waits_for_a_check(const World *w, unsigned broken) {
            world_status(w, &record).result == RESULT_ROLLED_BACK && streq(record.update.boot_id, BOOT_NOW);
 }
 
+/* A system that fails its check with nothing to fall back on cannot take an update while it is a snapshot, which is not
+ * merged unchecked; or while a one-shot bootloader keeps as its default a slot that has lost its root. */
+static bool waits_unmerged(const World *w, unsigned broken) {
+    bool is_snapshot = w->root.phase == SNAPSHOT_READY && w->root.slot == w->running;
+    bool is_stranded = w->loader.kind == LOADER_BLIND && root_mount(w, w->loader.first) < 0;
+
+    return broken & 1u << w->running && (is_snapshot || is_stranded);
+}
+
 /* broken has a bit for each slot that fails its check with what it holds now. */
 static bool takes_a_good_release(World w, unsigned broken, int rounds) {
     static uint64_t known[1u << 18];
     uint64_t key = ((world_key(&w) << 2 | broken) << 2 | w.slots[!w.running].release) << 1 | w.up;
+    key = key << 5 | (unsigned) (w.root.origin << 3 | w.root.store << 1 | w.root.has_store);
     uint64_t *memo = &known[key * UINT64_C(0x9e3779b97f4a7c15) >> 46];
     Record record;
     bool good;
@@ -180,8 +204,9 @@ static bool takes_a_good_release(World w, unsigned broken, int rounds) {
     if (*memo == key)
         return true;
     if (w.up && !run_units(&w, broken))
-        good = w.slots[w.running].release == N_RELEASES ? world_status(&w, &record).result == RESULT_SUCCESSFUL
-                                                        : waits_for_a_check(&w, broken);
+        good = w.slots[w.running].release == N_RELEASES
+                   ? world_status(&w, &record).result == RESULT_SUCCESSFUL && !w.root.has_store
+                   : waits_for_a_check(&w, broken) || waits_unmerged(&w, broken);
     else {
         world_move(&w, (Move){.type = MOVE_BOOT});
         good = rounds > 0 && takes_a_good_release(w, broken, rounds - 1);
@@ -193,6 +218,8 @@ static bool takes_a_good_release(World w, unsigned broken, int rounds) {
 const char *check_recovery(const World *w) {
     const Loader *l = &w->loader;
 
+    if (root_is_ruined(w))
+        return NULL;
     for (int slot = 0; slot < N_SLOTS; slot++) {
         bool is_trusted = loader_is_opaque(l) ? w->slots[slot].vouched : l->proven[slot] && l->left[slot] > 0;
 

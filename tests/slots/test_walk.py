@@ -19,7 +19,7 @@ HEADERS = {"poll": ["IF_NEWER=1"], "force": ["FORCE=1"], "stage": ["SWITCH_SLOT_
 SEEDS = int(os.environ.get("UPDATE_ENGINE_REPLAYS", 2))
 
 
-@pytest.mark.parametrize("images", ["versioned", "unversioned"])
+@pytest.mark.parametrize("images", ["versioned", "unversioned", "one-copy"])
 @pytest.mark.parametrize("loader", ["rauc", "counting", "flagless", "one-shot", "blind"])
 def test_no_state_violates_a_rule(loader, images):
     output = run(BUILD / "tests/slots-walk", loader, images, timeout=10 * TIMEOUT).stdout

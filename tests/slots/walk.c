@@ -1,5 +1,5 @@
 /* Visits every world that can be reached, breadth first, and prints the shortest path to a violation of the rules.
- * Usage: slots-walk LOADER versioned|unversioned */
+ * Usage: slots-walk LOADER versioned|unversioned|one-copy */
 #include <stdio.h>
 
 #include "world.h"
@@ -18,7 +18,7 @@ typedef struct Set {
     size_t table_size;
 } Set;
 
-_Static_assert(sizeof(World) == 32, "a world must have no padding");
+_Static_assert(sizeof(World) == 40, "a world must have no padding");
 
 static Set visited;
 /* Worlds without their record, and records: each of the first meets each of the second. That is more than "any

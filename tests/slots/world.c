@@ -3,9 +3,10 @@
 #include <stdio.h>
 
 const char *const move_names[N_MOVES] = {
-    "start",   "look",      "install",  "poll",     "force",           "activate", "postinstall", "stage", "switch",
-    "discard", "mark-good", "mark-bad", "rollback", "deactivate",      "reset",    "cancel",      "crash", "boot",
-    "panic",   "power-cut", "menu",     "rewrite",  "foreign-install", "reflash",  "record"};
+    "start",     "look",       "install",    "poll",    "force",           "activate",  "postinstall",
+    "stage",     "switch",     "discard",    "merge",   "merged",          "mark-good", "mark-bad",
+    "rollback",  "deactivate", "reset",      "cancel",  "crash",           "boot",      "panic",
+    "power-cut", "menu",       "lose-store", "rewrite", "foreign-install", "reflash",   "record"};
 const char *const fault_names[N_FAULTS] = {
     "", "a cut before", "a cut within", "a failure of", "a false failure of", "failures from"};
 
@@ -14,8 +15,8 @@ const char *const fault_names[N_FAULTS] = {
 /* A transition with numbered records. The function is pure, so what it returned once need not be asked again. */
 typedef struct BriefWrite {
     BootChange change;
-    RecordId record : 24;
-    unsigned type : 4, on_failure : 4;
+    RecordId record : 20;
+    unsigned type : 4, on_failure : 4, phase : 3, slot : 1;
 } BriefWrite;
 
 typedef struct Brief {
@@ -40,8 +41,10 @@ bool world_parse(const char *loader, const char *images, World *ret) {
             *ret = (World){.disk = record_intern(&RECORD_INIT),
                            .loader = loader_new(kind, 0),
                            .slots = {{.release = 1, .vouched = true}},
-                           .versioned = streq(images, "versioned"),
+                           .versioned = !streq(images, "unversioned"),
                            .up = true};
+            if (streq(images, "one-copy"))
+                ret->root = (Root){.phase = SNAPSHOT_FRESH, .origin = 1};
             return true;
         }
     return false;
@@ -55,6 +58,7 @@ static Facts gather_facts(const World *w, BootState *boot) {
     strcpy(boot->boot_id, BOOT_NOW); // NOLINT(clang-analyzer-security.insecureAPI.strcpy)
     loader_read(&w->loader, w->running, boot);
     return (Facts){.boot = boot,
+                   .snapshot = root_facts(&w->root),
                    .version = w->versioned ? release_numbered(w->slots[w->running].release).version : NULL,
                    .version_is_own = w->versioned,
                    .passed = w->passed};
@@ -66,6 +70,7 @@ uint64_t world_key(const World *w) {
 
     for (int slot = 0; slot < N_SLOTS; slot++)
         key = key << 4 | (unsigned) (l->enabled[slot] << 3 | l->proven[slot] << 2 | l->left[slot]);
+    key = key << 5 | (unsigned) (w->root.phase << 2 | w->root.slot << 1 | (w->root.store == 0));
     return key << 5 | (unsigned) (l->first << 4 | w->running << 3 | w->passed << 2 | w->slots[w->running].release);
 }
 
@@ -89,7 +94,8 @@ static Brief ask_machine(const World *w, const Event *e, bool busy) {
         const Write *write = &t.writes[i];
         RecordId record = write->type == WRITE_RECORD ? record_intern(&write->record) : 0;
 
-        brief->writes[i] = (BriefWrite){write->change, record & 0xffffff, write->type & 15, write->on_failure & 15};
+        brief->writes[i] = (BriefWrite){write->change,          record & 0xfffff,          write->type & 15,
+                                        write->on_failure & 15, write->snapshot.phase & 7, write->snapshot.slot == 1};
     }
     return *brief;
 }
@@ -200,6 +206,8 @@ static bool carry_out(Run *run, const Event *event, const BriefWrite *write) {
         save(run, event, id, effect);
     else if (write->type == WRITE_BOOT && effect)
         change_boot(run, event, &write->change);
+    else if (write->type == WRITE_SNAPSHOT && effect)
+        effect = root_change(w, write->phase, write->slot, &run->outcome.violation);
     /* Only the record has to be there for the marker to count. */
     else if (write->type == WRITE_PASSED)
         w->passed = true;
@@ -234,6 +242,8 @@ static void begin_install(Run *run) {
         return;
     note_violation(run, check_install(w, &event));
     w->slots[!w->running] = (Content){0};
+    w->root.store = 0;
+    w->root.has_store = w->root.phase != SNAPSHOT_UNUSED;
     pardon(w, run->move.release);
     w->misled = w->memory != 0;
     w->attempt = ATTEMPT_INSTALL;
@@ -260,9 +270,37 @@ static void finish(Run *run) {
                          .unattended = w->unattended,
                          .switch_slot = run->move.type == MOVE_SWITCH};
 
-    if (w->attempt == ATTEMPT_INSTALL && event.type == EVENT_VERIFIED)
+    if (w->attempt == ATTEMPT_INSTALL && event.type == EVENT_VERIFIED) {
         w->slots[!w->running] = (Content){.release = w->attempt_release};
+        w->root.store = w->root.has_store ? w->attempt_release : 0;
+    }
     take_transition(run, &event, false);
+    end_attempt(w);
+}
+
+static void begin_merge(Run *run) {
+    World *w = run->world;
+    Record record;
+
+    if (!world_status(w, &record).merge_is_due)
+        return;
+    if (root_mount(w, w->root.slot) < 0) {
+        take_transition(run, &(Event){.type = EVENT_ROLLBACK, .reason = "a reason"}, false);
+        run->outcome.accepted = false;
+    } else if (take_transition(run, &(Event){.type = EVENT_MERGE}, false)) {
+        w->attempt = ATTEMPT_MERGE;
+        if (w->root.origin != root_mount(w, w->root.slot))
+            w->root.origin = 0;
+    }
+}
+
+static void finish_merge(Run *run) {
+    World *w = run->world;
+
+    if (!root_is_ruined(w)) {
+        w->root.origin = (uint8_t) root_mount(w, w->root.slot);
+        take_transition(run, &(Event){.type = EVENT_MERGED}, false);
+    }
     end_attempt(w);
 }
 
@@ -285,7 +323,16 @@ static void request(Run *run) {
     World *w = run->world, before = *w;
     MoveType type = run->move.type;
 
-    if (type >= MOVE_INSTALL && type <= MOVE_FORCE)
+    /* Only with a snapshot does a look write more than the record. */
+    if (w->root.phase != SNAPSHOT_UNUSED && type != MOVE_LOOK)
+        take_transition(run, &(Event){.type = EVENT_LOOK}, false);
+    if (run->cut)
+        run->outcome.accepted = false;
+    else if (type == MOVE_MERGE)
+        begin_merge(run);
+    else if (type == MOVE_MERGED)
+        finish_merge(run);
+    else if (type >= MOVE_INSTALL && type <= MOVE_FORCE)
         begin_install(run);
     else if (type == MOVE_ACTIVATE || type == MOVE_POSTINSTALL)
         begin_reopen(run);
@@ -303,6 +350,18 @@ static void request(Run *run) {
         note_violation(run, check_departure(&before, w, type));
 }
 
+static void redirect(World *w) {
+    const SnapshotState state = root_facts(&w->root);
+    BootState boot;
+
+    if (snapshot_view(&state, !w->running) == VIEW_NONE)
+        return;
+    loader_read(&w->loader, w->running, &boot);
+
+    BootChange change = machine_redirect(&boot);
+    loader_change(&w->loader, w->running, &change);
+}
+
 static void start_system(World *w, int slot, bool up) {
     Content *other = &w->slots[!slot];
 
@@ -311,6 +370,12 @@ static void start_system(World *w, int slot, bool up) {
     w->running = (uint8_t) slot;
     w->up = up && w->slots[slot].release != 0;
     w->passed = false;
+    if (w->up && root_mount(w, slot) < 0) {
+        w->up = false;
+        redirect(w);
+    }
+    for (int i = 0; i < N_SLOTS; i++)
+        w->slots[i].vouched &= root_mount(w, i) >= 0;
     /* While it has another try, it has not failed yet. */
     if (w->slots[slot].switched)
         pardon(w, w->slots[slot].release);
@@ -330,6 +395,8 @@ static void tamper(World *w, Move move) {
         w->loader = loader_new(w->loader.kind, 0);
         w->slots[0] = (Content){.release = move.release, .vouched = true};
         w->slots[1] = (Content){0};
+        if (w->root.phase != SNAPSHOT_UNUSED)
+            w->root = (Root){.phase = SNAPSHOT_FRESH, .origin = move.release};
         start_system(w, 0, true);
     } else if (move.type == MOVE_FOREIGN_INSTALL) {
         BootChange change = {.first = w->running};
@@ -345,6 +412,17 @@ static void tamper(World *w, Move move) {
     mislead(w);
 }
 
+static void lose_store(World *w) {
+    w->root.store = w->root.has_store = 0;
+    /* It is on the data partition, so this counts as a loss of the record. */
+    w->failed = false;
+    for (int slot = 0; slot < N_SLOTS; slot++)
+        if (root_mount(w, slot) < 0) {
+            w->slots[slot].switched = false;
+            w->slots[slot].vouched &= w->up && slot == w->running;
+        }
+}
+
 void world_mirror(World *w) {
     const World old = *w;
 
@@ -356,6 +434,7 @@ void world_mirror(World *w) {
     }
     w->loader.first = !old.loader.first;
     w->running = !old.running;
+    w->root.slot = old.root.phase > SNAPSHOT_FRESH && !old.root.slot;
     w->disk = record_variant(old.disk, VARIANT_MIRRORED);
     w->memory = record_variant(old.memory, VARIANT_MIRRORED);
 }
@@ -371,6 +450,8 @@ Outcome world_move(World *w, Move move) {
         crash(w);
     else if (move.type == MOVE_MENU)
         start_system(w, move.release, true);
+    else if (move.type == MOVE_LOSE_STORE)
+        lose_store(w);
     else if (move.type <= MOVE_POWER_CUT) {
         if (move.type == MOVE_POWER_CUT)
             loader_lose_flag(&w->loader);
@@ -384,6 +465,36 @@ Outcome world_move(World *w, Move move) {
     return run.outcome;
 }
 
+static bool fits_root(const World *w, MoveType type) {
+    bool one_copy = w->root.phase != SNAPSHOT_UNUSED, merging = w->attempt == ATTEMPT_MERGE;
+
+    switch (type) {
+    case MOVE_MERGE:
+        return one_copy && w->attempt == ATTEMPT_NONE;
+    case MOVE_MERGED:
+        return merging;
+    case MOVE_LOSE_STORE:
+        return w->root.has_store;
+    case MOVE_STAGE:
+    case MOVE_SWITCH:
+        return !merging && (!one_copy || w->attempt == ATTEMPT_INSTALL || w->root.store == w->attempt_release);
+    case MOVE_DISCARD:
+        return !merging;
+    /* Whoever writes to the slots has to go by the marker too. */
+    case MOVE_REWRITE:
+    case MOVE_FOREIGN_INSTALL:
+        return !one_copy;
+    default:
+        return true;
+    }
+}
+
+/* To keep the walk short: with one copy, each update differs from the system that runs. */
+static bool is_left_out(const World *w, MoveType type, unsigned release) {
+    return w->root.phase != SNAPSHOT_UNUSED &&
+           (type == MOVE_REFLASH ? release == 2 : release == w->slots[w->running].release);
+}
+
 size_t world_moves(const World *w, Move ret[static 64]) {
     const Content *here = &w->slots[w->running], *other = &w->slots[!w->running];
     size_t n = 0;
@@ -393,7 +504,8 @@ size_t world_moves(const World *w, Move ret[static 64]) {
              ends = type >= MOVE_STAGE && type <= MOVE_DISCARD;
         bool tampers = type >= MOVE_REWRITE, verifies = type == MOVE_STAGE || type == MOVE_SWITCH;
 
-        if ((!w->up && (type < MOVE_BOOT || tampers)) || ((begins || tampers) && w->attempt != ATTEMPT_NONE) ||
+        if (!fits_root(w, type) || (!w->up && (type < MOVE_BOOT || tampers)) ||
+            ((begins || tampers) && w->attempt != ATTEMPT_NONE) ||
             ((ends || type == MOVE_CANCEL) && w->attempt == ATTEMPT_NONE) ||
             (verifies && w->attempt == ATTEMPT_REOPEN && other->release != w->attempt_release) ||
             (type == MOVE_MENU && w->loader.kind == LOADER_BLIND) ||
@@ -402,7 +514,7 @@ size_t world_moves(const World *w, Move ret[static 64]) {
             continue;
         for (uint8_t release = 0; release < N_RELEASES; release++)
             if (type == MOVE_MENU ? release < N_SLOTS && w->slots[release].release != 0
-                                  : (release > 0) == (begins || tampers))
+                                  : (release > 0) == (begins || tampers) && !is_left_out(w, type, release))
                 ret[n++] = (Move){.type = (uint8_t) type, .release = release};
     }
     return n;
@@ -420,6 +532,9 @@ void world_print(const World *w) {
                c->release, c->vouched ? " vouched" : "", l->enabled[slot] ? "enabled" : "bad",
                l->proven[slot] ? " proven" : "", l->left[slot], l->first == slot ? ", first" : "");
     }
+    if (w->root.phase != SNAPSHOT_UNUSED)
+        printf("marker %u of %s, origin %u, store %d; ", w->root.phase, slot_name(w->root.slot), w->root.origin,
+               w->root.has_store ? w->root.store : -1);
     printf("record: ");
     record_print(current_record(w));
     printf("%s%s\n", w->memory ? ", unsaved" : "", w->passed ? ", passed" : "");

@@ -17,13 +17,24 @@ typedef enum Attempt {
     ATTEMPT_NONE,
     ATTEMPT_INSTALL,
     ATTEMPT_REOPEN,
+    ATTEMPT_MERGE,
 } Attempt;
+
+/* A partition that has one copy, beside those that the slots hold. */
+typedef struct Root {
+    uint8_t phase, slot; /* the marker */
+    uint8_t origin;      /* its release, or 0 while it is half merged */
+    uint8_t store;       /* its release, or 0 if it is half written or absent */
+    uint8_t has_store;
+    uint8_t padding[3];
+} Root;
 
 /* It is compared as bytes. Whether a system works is not part of it: any boot may panic, and any check pass or fail. */
 typedef struct World {
     RecordId disk, memory; /* memory is set while the record cannot be saved */
     Loader loader;
     Content slots[N_SLOTS];
+    Root root;
     uint8_t versioned; /* the images have IMAGE_VERSION */
     uint8_t running, up, passed;
     uint8_t attempt, attempt_release, unattended;
@@ -45,6 +56,8 @@ typedef enum MoveType {
     MOVE_STAGE,
     MOVE_SWITCH,
     MOVE_DISCARD,
+    MOVE_MERGE,
+    MOVE_MERGED,
     MOVE_MARK_GOOD,
     MOVE_MARK_BAD,
     MOVE_ROLLBACK,
@@ -57,6 +70,7 @@ typedef enum MoveType {
     MOVE_PANIC,
     MOVE_POWER_CUT,
     MOVE_MENU,
+    MOVE_LOSE_STORE,
     MOVE_REWRITE,
     MOVE_FOREIGN_INSTALL,
     MOVE_REFLASH,
@@ -91,7 +105,8 @@ typedef struct Outcome {
 
 extern const char *const move_names[N_MOVES], *const fault_names[N_FAULTS];
 
-/* A device as it leaves the factory, by the names of its bootloader and its kind of images. */
+/* A device as it leaves the factory, by the names of its bootloader and its kind of images: versioned,
+ * unversioned, or one-copy, which has versions too. */
 bool world_parse(const char *loader, const char *images, World *ret);
 /* Every move but MOVE_RECORD, without faults. Returns how many. */
 size_t world_moves(const World *w, Move ret[static 64]);
@@ -103,6 +118,14 @@ SlotsStatus world_status(const World *w, Record *ret_record);
 /* All that the engine and the bootloader can see of it. */
 uint64_t world_key(const World *w);
 void world_print(const World *w);
+
+/* root.c */
+SnapshotState root_facts(const Root *r);
+/* The release that the initramfs mounts for a slot, 0 for a half-merged one, or -1 if it refuses. */
+int root_mount(const World *w, int slot);
+bool root_is_ruined(const World *w);
+/* Returns false if the write fails by itself. */
+bool root_change(World *w, SnapshotPhase phase, int slot, const char **violation);
 
 /* rules.c. Each returns the violation, or NULL. */
 const char *check_change(const World *w, const Event *event, const BootChange *change);

@@ -25,6 +25,8 @@ class Device:
         self.boot_section = f"[Boot]\nPath={self.boot_file}\n"
         self.settings = ""
         self.slots = {}
+        self.origins = {}
+        self.stores = self.disk / "stores"
         self.running = {}
         self.env = dict(os.environ)
         self.bus = self.client = self.daemon = None
@@ -42,6 +44,11 @@ class Device:
         self.slots[name][1].write_bytes(JUNK * size)
         return self
 
+    def one_copy(self, name="root", size=MIB, old=b""):
+        self.origins[name] = self.disk / name
+        self.origins[name].write_bytes(old.ljust(size, b"\x5a"))
+        return self
+
     def fit(self, payload, **old):
         for name, image in payload.images.items():
             self.partition(name, max(len(image), len(old.get(name, b""))), old.get(name, b""))
@@ -53,6 +60,8 @@ class Device:
 
     def write_config(self):
         partitions = "".join(f"[Partition {name}]\nA={a}\nB={b}\n" for name, (a, b) in self.slots.items())
+        partitions += "".join(f"[Partition {name}]\nDevice={path}\n[Snapshot]\nDirectory={self.stores}\n"
+                              for name, path in self.origins.items())
         self.config.write_text(f"[Engine]\nStateDirectory={self.state}\nKeys={self.keys}\nOSRelease=os-release\n"
                                f"[Network]\nRetryDelay=10ms\n{self.boot_section}{partitions}{self.settings}")
         return self.config

@@ -20,7 +20,7 @@ ROOT_MIB = 160
 # Emulation is slow, so the guest does without what the tests do not need.
 UNUSED_FILES = """usr/share/perl* usr/lib/*/perl* usr/lib/*/libperl* usr/bin/perl* usr/lib/*/gconv usr/lib/udev/hwdb*
     usr/lib/udev/rules.d/[78]* usr/lib/udev/rules.d/60-[ac-o]* usr/lib/systemd/system-generators/systemd-[cdghirsv]*
-    initrd.img* boot/initrd.img* tmp/*""".split()
+    usr/lib/dracut usr/lib/klibc* initrd.img* boot/initrd.img* tmp/*""".split()
 UNUSED_UNITS = """getty.target timers.target e2scrub_reap.service systemd-boot-update.service modprobe@.service
     systemd-boot-system-token.service dev-hugepages.mount dev-mqueue.mount sys-kernel-debug.mount
     sys-kernel-tracing.mount systemd-random-seed.service systemd-update-utmp.service
@@ -51,10 +51,14 @@ def slim_down():
     run("chroot", TREE, "systemctl", "mask", *UNUSED_UNITS)
 
 
+def install_package(tree):
+    run("cp", "-a", FOLDER / "debian", tree)
+    shutil.copy(next(PACKAGES.glob("update-engine_*.deb")), tree / "tmp/package.deb")
+    run("chroot", tree, "dpkg", "--install", "/tmp/package.deb")
+
+
 def make_tree():
-    run("cp", "-a", FOLDER / "debian", TREE)
-    shutil.copy(next(PACKAGES.glob("update-engine_*.deb")), TREE / "tmp/package.deb")
-    run("chroot", TREE, "dpkg", "--install", "/tmp/package.deb")
+    install_package(TREE)
     slim_down()
 
     for unit in *GUEST.glob("*.service"), EXAMPLES / "health-check.service":

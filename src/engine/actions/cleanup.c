@@ -1,5 +1,12 @@
-/* After the reboot: waits until the slot on trial is marked good or given up, and reports which. */
+/* After the reboot: waits until the slot on trial is marked good or given up, and after any merge reports which. */
 #include "engine/action.h"
+
+static void await_check(Action *action) {
+    const Summary *s = &action->attempt->slots->summary;
+
+    if (s->result != RESULT_ON_TRIAL || s->merge_is_due)
+        action_complete(action, NULL);
+}
 
 static void cleanup_check(Action *action) {
     const Summary *s = &action->attempt->slots->summary;
@@ -21,6 +28,14 @@ static void cleanup_check(Action *action) {
 static void cleanup_terminate(Action *action) {
     action_complete(action, &error_cancelled);
 }
+
+const ActionType action_await = {
+    .size = sizeof(Action),
+    .status = STATUS_CLEANUP,
+    .start = await_check,
+    .changed = await_check,
+    .terminate = cleanup_terminate,
+};
 
 const ActionType action_cleanup = {
     .size = sizeof(Action),

@@ -14,8 +14,10 @@ static int plan_check(void *userdata, Error *error) {
     Attempt *a = ((Action *) userdata)->attempt;
     Plan *plan = a->plan;
 
-    if (preflight_devices(a->config, plan, &a->gate, error) < 0)
+    if (preflight_devices(a->config, plan, &a->gate, error) < 0) {
+        a->discard = plan->kind != PLAN_INSTALL && error->code == ERROR_READ_BACK;
         return -1;
+    }
 
     const Target *only = plan->only_partition ? plan_find_target(plan, plan->only_partition) : NULL;
     if (plan->only_partition && (!only || !only->partition || !only->partition->postinstall))

@@ -141,7 +141,7 @@ static char **make_environment(const PostinstallAction *p) {
 
     child_environment_set(&environment, "UPDATE_ENGINE_SLOT", slot_name(a->plan->target_slot));
     child_environment_set(&environment, "UPDATE_ENGINE_PARTITION", p->target->config->name);
-    child_environment_set(&environment, "UPDATE_ENGINE_DEVICE", p->target->config->path[a->plan->target_slot]);
+    child_environment_set(&environment, "UPDATE_ENGINE_DEVICE", strempty(p->mount.partition.path));
     child_environment_set(&environment, "UPDATE_ENGINE_VERSION", strempty(a->plan->version));
     for (size_t i = 0; i < ELEMENTSOF(proxy_names); i++)
         if (proxy || getenv(proxy_names[i]))
@@ -169,8 +169,7 @@ static int step_prepare(void *userdata, Error *error) {
     PostinstallAction *p = userdata;
     Attempt *a = p->action.attempt;
 
-    return mount_prepare(&p->mount, a->config, p->target, a->plan->target_slot, error) < 0 ? -1
-                                                                                           : gate_pass(&a->gate, error);
+    return mount_prepare(&p->mount, a->config, p->target, error) < 0 ? -1 : gate_pass(&a->gate, error);
 }
 
 static void step_on_prepared(void *userdata, const Error *error) {

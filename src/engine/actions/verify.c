@@ -128,8 +128,7 @@ static int settle_sync(void *userdata, Error *error) {
     /* There is no telling where it wrote, and a kernel that it copied must be on the medium before the switch. */
     sync();
     for (Target *t = plan->targets; t < plan->targets + plan->n_targets; t++) {
-        if (device_open(t->config->path[plan->target_slot], DEVICE_READ, &t->device, error) < 0 ||
-            device_sync(t->device, error) < 0)
+        if (storage_open_installed(&t->volume, &t->device, error) < 0 || device_sync(t->device, error) < 0)
             return -1;
         t->was_written = t->write_stamp == 0 || t->write_stamp != device_write_stamp(t->device);
     }

@@ -3,40 +3,25 @@
 #include <glob.h>
 #include <inttypes.h>
 #include <stdio.h>
+#include <sys/stat.h>
 #include <sys/timex.h>
 #include <time.h>
 #include <unistd.h>
 
-#include "base/device-name.h"
-#include "base/device.h"
 #include "boot/boot.h"
 #include "engine/hook-files.h"
-#include "engine/preflight.h"
 #include "fleet/server.h"
+#include "payload/keyring.h"
+#include "programs/ctl/check.h"
 #include "programs/ctl/ctl.h"
 #include "slots/directory.h"
 
 #define YEAR_2000 UINT64_C(946684800)
 #define YEAR_2200 UINT64_C(7258118400)
 #define SECONDS_PER_DAY 86400
-#define LUKS_MAGIC "LUKS\xba\xbe"
 #define UNIT_FOLDERS "{/etc,/run,/usr/local/lib,/usr/lib,/lib}/systemd/system/"
 
-typedef enum Grade {
-    VERDICT_OK,
-    VERDICT_WARN,
-    VERDICT_FAIL,
-} Grade;
-
-typedef struct Checker {
-    const Config *config;
-    const char *topic;
-    bool json;
-    unsigned lines, failures;
-    int booted;
-} Checker;
-
-static void say(Checker *c, Grade verdict, char *text) {
+void say(Checker *c, Grade verdict, char *text) {
     static const char *const labels[] = {"ok", "warn", "FAIL"}, *const names[] = {"ok", "warn", "fail"};
     _cleanup_(buffer_done) Buffer message = {0};
 
@@ -51,11 +36,7 @@ static void say(Checker *c, Grade verdict, char *text) {
     free(text);
 }
 
-#define pass(c, ...) say(c, VERDICT_OK, xasprintf(__VA_ARGS__))
-#define warn(c, ...) say(c, VERDICT_WARN, xasprintf(__VA_ARGS__))
-#define fail(c, ...) say(c, VERDICT_FAIL, xasprintf(__VA_ARGS__))
-
-static void fail_with(Checker *c, const Error *error) {
+void fail_with(Checker *c, const Error *error) {
     Error shown = *error;
 
     if ((error->errnum == EACCES || error->errnum == EPERM) && geteuid() != 0)
@@ -150,55 +131,6 @@ static void check_units(Checker *c) {
                 "install our drop-in for it, or mask it.");
 }
 
-static int check_slot(const Checker *c, const PartitionConfig *p, int slot, uint64_t *ret_size, Error *error) {
-    _cleanup_free_ char *name = device_name_find(p->path[slot]);
-    _cleanup_(device_freep) Device *device = NULL;
-    char magic[sizeof(LUKS_MAGIC) - 1];
-
-    if (strstr(p->path[slot], "/by-label/") || strstr(p->path[slot], "/by-uuid/") ||
-        (name && (startswith(name, "by-label/") || startswith(name, "by-uuid/"))))
-        return error_advise(error, ERROR_DEVICE, "name the partition, as in /dev/disk/by-partlabel/",
-                            "%s names a file system, which an update replaces or copies", p->path[slot]);
-    if (device_open(p->path[slot], DEVICE_READ, &device, error) < 0 ||
-        (c->booted == !slot && device_check_writable(device, error) < 0))
-        return -1;
-    if (device_read(device, 0, magic, sizeof(magic), error) == 0 && memcmp(magic, LUKS_MAGIC, sizeof(magic)) == 0)
-        return error_advise(error, ERROR_DEVICE, "unlock both slots at boot, and name their devices in /dev/mapper/",
-                            "%s is a LUKS container, which an update would replace with plain text", p->path[slot]);
-    *ret_size = device->size;
-    return 0;
-}
-
-static void check_partition(Checker *c, const PartitionConfig *p) {
-    uint64_t sizes[N_SLOTS];
-    Error error;
-
-    for (int slot = 0; slot < N_SLOTS; slot++)
-        if (check_slot(c, p, slot, &sizes[slot], &error) < 0) {
-            error_prefix(&error, "partition %s, slot %s", p->name, slot_name(slot));
-            fail_with(c, &error);
-            return;
-        }
-    if (sizes[0] == sizes[1])
-        pass(c, "Partition %s has %s in each slot.", p->name, format_size(sizes[0]).s);
-    else
-        warn(c, "Partition %s has %s in A and %s in B; make them equal, or keep images within the smaller.", p->name,
-             format_size(sizes[0]).s, format_size(sizes[1]).s);
-}
-
-static void check_partitions(Checker *c) {
-    Error error;
-
-    if (c->config->n_partitions == 0)
-        fail(c, "No partition is configured; add a [Partition NAME] section with A= and B=.");
-    if (preflight_distinct(c->config, &error) < 0) {
-        fail_with(c, &error);
-        return;
-    }
-    for (size_t i = 0; i < c->config->n_partitions; i++)
-        check_partition(c, &c->config->partitions[i]);
-}
-
 static void check_hooks(Checker *c) {
     _cleanup_(strv_freep) char **paths = NULL;
     const char *location = c->config->hooks;
@@ -247,15 +179,11 @@ static void check_all(Checker *c) {
         const char *topic;
         void (*run)(Checker *c);
     } checks[] = {
-        {"state", check_state_directory},
-        {"trust", check_trust},
-        {"trust", check_build_time},
-        {"boot", check_boot},
-        {"units", check_units},
-        {"partitions", check_partitions},
-        {"hooks", check_hooks},
-        {"network", check_network},
-        {"poll", check_poll},
+        {"state", check_state_directory}, {"trust", check_trust},
+        {"trust", check_build_time},      {"boot", check_boot},
+        {"units", check_units},           {"partitions", check_partitions},
+        {"snapshots", check_snapshots},   {"hooks", check_hooks},
+        {"network", check_network},       {"poll", check_poll},
     };
 
     pass(c, "The configuration %s is valid.", c->config->path);

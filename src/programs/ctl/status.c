@@ -88,8 +88,8 @@ static void print_json(const RemoteState *s, const Fleet *fleet) {
 }
 
 static void print_status_line(const RemoteState *s) {
-    printf("     Status: %s", status_label(s->status));
-    if (status_is_busy(s->status) && s->status != STATUS_CLEANUP)
+    printf("     Status: %s", activity_label(s->status, s->bytes_total));
+    if (status_is_busy(s->status) && (s->status != STATUS_CLEANUP || s->bytes_total > 0))
         printf(" %s%s%d%%", s->partition, *s->partition ? " " : "", (int) (s->progress * 100));
     if (s->bytes_total > 0)
         printf(", %s of %s", format_size(s->bytes_done).s, format_size(s->bytes_total).s);

@@ -275,7 +275,7 @@ static int run_check(Call *call, Error *error) {
 static int measure_space(void *userdata, Error *error) {
     Call *call = userdata;
 
-    return query_space(call->service->config, call->plan, &call->number, error);
+    return query_allocate(call->service->config, call->plan, &call->number, error);
 }
 
 static void on_measured(void *userdata, const Error *error) {

@@ -16,7 +16,7 @@ void service_send_status(Service *s, const char *destination) {
 
 static void tell_systemd(const Published *p) {
     if (status_is_busy(p->status))
-        sd_notifyf(false, "STATUS=%s %d%%%s%s", status_label(p->status), (int) (p->progress * 100),
+        sd_notifyf(false, "STATUS=%s %d%%%s%s", activity_label(p->status, p->bytes_total), (int) (p->progress * 100),
                    p->suspended       ? " (suspended)"
                    : *p->retry_reason ? ", waiting to retry. "
                                       : "",
@@ -188,6 +188,7 @@ static void serve(Service *s) {
         log_warning("%s", s->published.boot_error);
     else
         log_info("Ready; slot %s is running.", s->published.booted);
+    attempter_enable_merging(s->attempter);
     service_check_idle(s);
 
     while (!((s->stopping || s->disconnected) && !has_work(s)) && !(s->leaving && leave_bus(s)))

@@ -7,6 +7,7 @@
 #include "payload/index.h"
 #include "payload/signatures.h"
 #include "programs/payload/commands.h"
+#include "storage/map.h"
 
 static const char help[] = "Usage: update-payload info [--json] PAYLOAD\n"
                            "Shows what a payload or OTA zip holds and where its bytes go. It verifies nothing.\n";
@@ -77,6 +78,17 @@ static const char *kind_of(const Manifest *m) {
     return "full";
 }
 
+/* The room that a device borrows if it has one copy of the partition. 0 if the payload is not one that it would take.
+ */
+static uint64_t snapshot_size(const Manifest *m, const Partition *p) {
+    _cleanup_(map_done) Map map = {0};
+    Error ignored;
+
+    if (manifest_check(m, &ignored) == 0)
+        map_plan(&(Blueprint){.partition = p, .block_size = m->block_size}, &map);
+    return map.store_size;
+}
+
 static char *salt_in_hex(const Verity *v) {
     Buffer text = {0};
 
@@ -104,6 +116,7 @@ static void print_image(const char *name, const Image *image) {
 static void print_partition(const Manifest *m, const Partition *p, uint64_t total) {
     _cleanup_free_ char *salt = salt_in_hex(&p->verity);
     Usages usages = count_usage(m, p);
+    uint64_t snapshot = snapshot_size(m, p);
 
     putchar('\n');
     print_field("Partition:", "%s", p->name);
@@ -111,6 +124,9 @@ static void print_partition(const Manifest *m, const Partition *p, uint64_t tota
     print_image("New image:", &p->new_image);
     if (p->pieces)
         print_field("Index:", "%zu pieces", partition_count_pieces(p));
+    if (snapshot > 0)
+        print_field("Snapshot:", "%s (%" PRIu64 " bytes), where the partition has one copy", format_size(snapshot).s,
+                    snapshot);
     if (p->postinstall)
         print_field("Postinstall:", "%s%s", partition_postinstall_path(p),
                     p->postinstall_optional ? " (optional)" : "");
@@ -208,6 +224,7 @@ static void json_partition(Buffer *b, const Manifest *m, const Partition *p) {
     json_string(b, ",\"filesystem\":", p->filesystem);
     json_verity(b, &p->verity);
     buffer_printf(b, ",\"pieces\":%zu", partition_count_pieces(p));
+    buffer_printf(b, ",\"snapshot_size\":%" PRIu64, snapshot_size(m, p));
     buffer_printf(b, ",\"data_size\":%" PRIu64 ",\"operations\":{", usages.data_size);
     for (uint32_t type = 0; type < ELEMENTSOF(usages.types); type++) {
         const Usage *u = &usages.types[type];

@@ -83,7 +83,8 @@ static void show_bar(void *userdata) {
         return;
 
     _cleanup_free_ char *detail = describe(d, s);
-    progress_bar_update(&d->bar, s->suspended ? "Suspended" : status_label(s->status), s->progress, detail);
+    progress_bar_update(&d->bar, s->suspended ? "Suspended" : activity_label(s->status, s->bytes_total), s->progress,
+                        detail);
 }
 
 int remote_follow_with_bar(Remote *r, Error *error) {

@@ -54,7 +54,7 @@ def slim_down():
 def install_package(tree):
     run("cp", "-a", FOLDER / "debian", tree)
     shutil.copy(next(PACKAGES.glob("update-engine_*.deb")), tree / "tmp/package.deb")
-    run("chroot", tree, "dpkg", "--install", "/tmp/package.deb")
+    run("chroot", tree, "dpkg", "--no-triggers", "--install", "/tmp/package.deb")
 
 
 def make_tree():

@@ -37,8 +37,8 @@ org.updateengine.UpdateEngine1._ACTION_ in the headings below.
 	The same check, answered with an error number and its sentence, or 0.
 
 *AllocateSpaceForPayload*(s path, as headers) → x
-	Reserves the room for the payload's snapshots, if any, until the update ends or *ResetStatus* is called. Returns 0 if
-	all fits. Otherwise it returns the total size of the images that are too large for their partitions, or else the total
+	Reserves the room for the payload's snapshots, if any, until an update is merged or rolled back, or *ResetStatus*.
+	Returns 0 if all fits. Otherwise it returns the total size of the images that are too large for their partitions, or else the total
 	that the snapshots need. Refused while the running system is a snapshot.
 
 ## Action control

@@ -52,7 +52,8 @@ _NAME.store_, in *Directory=*
 # WHEN ALL ELSE FAILS
 
 If a store is lost or damaged in mid-merge, the partition is half old and half new. From a rescue system, write the new
-image onto it, which *update-payload extract* gives you from the full payload. The next boot finds it whole and goes on.
+image onto it, which *update-payload extract* gives you from the full payload, and remove the store. The next boot
+finds the partition whole and goes on.
 
 Whenever you write any other image onto the partition, or if both copies of the marker are damaged, remove the marker's
 file or zero its 8 KiB. The partition then belongs to whichever slot boots, so see that its kernel fits.

@@ -282,20 +282,20 @@ static int open_source(const Plan *plan, Target *t, Gate *gate, Error *error) {
 
 /* What has to come from the fallback cannot stay where it is. */
 static bool has_source(const Operation *op, void *userdata) {
-    const Target *t = userdata;
-    const ApplyContext context = {.block_size = t->payload->manifest->block_size, .source = t->source};
+    const ApplyContext *context = userdata;
     Error ignored;
 
-    return t->source && !t->distrust_source && operation_check_source(&context, op, &ignored) == 0;
+    return context->source && operation_check_source(context, op, &ignored) == 0;
 }
 
-static int open_target(const Plan *plan, Target *t, Error *error) {
-    Blueprint blueprint = {.partition = t->partition, .userdata = t};
+static int open_target(const Plan *plan, Target *t, Gate *gate, Error *error) {
+    ApplyContext context = {.source = t->distrust_source ? NULL : t->source, .gate = gate};
+    Blueprint blueprint = {.partition = t->partition, .userdata = &context};
 
     if (plan->kind != PLAN_INSTALL && plan->kind != PLAN_QUERY)
         return storage_open_installed(&t->volume, &t->device, error);
     if (t->payload) {
-        blueprint.block_size = t->payload->manifest->block_size;
+        blueprint.block_size = context.block_size = t->payload->manifest->block_size;
         blueprint.has_source = t->payload->headers.fallback_url ? has_source : NULL;
     }
     return storage_open_target(&t->volume, &blueprint, plan->kind == PLAN_INSTALL ? DEVICE_WRITE : DEVICE_READ,
@@ -313,7 +313,7 @@ int preflight_measure(Plan *plan, Error *error) {
     for (Target *t = plan->targets; t < plan->targets + plan->n_targets; t++) {
         bool may_heal = t->payload && t->payload->headers.fallback_url;
 
-        if ((may_heal && open_source(plan, t, NULL, error) < 0) || open_target(plan, t, error) < 0)
+        if ((may_heal && open_source(plan, t, NULL, error) < 0) || open_target(plan, t, NULL, error) < 0)
             return error_prefix(error, "partition %s", t->config->name);
     }
     return 0;
@@ -326,7 +326,8 @@ int preflight_devices(const Config *config, Plan *plan, Gate *gate, Error *error
     if (preflight_distinct(config, error) < 0 || compressors_check(plan, gate, error) < 0)
         return -1;
     for (Target *t = plan->targets; t < plan->targets + plan->n_targets; t++)
-        if (open_source(plan, t, gate, error) < 0 || open_target(plan, t, error) < 0 || check_size(t, error) < 0)
+        if (open_source(plan, t, gate, error) < 0 || open_target(plan, t, gate, error) < 0 || check_size(t, error) < 0)
             return error_prefix(error, "partition %s", t->config->name);
-    return storage_check_room(config, plan_room(plan), error);
+    plan->needs_download |= plan_room(plan).is_blank;
+    return gate_pass(gate, error) < 0 ? -1 : storage_check_room(config, plan_room(plan), error);
 }

@@ -38,10 +38,11 @@ static void change_boot(Machine *m, int first, SlotMark here, SlotMark there, On
     change->marks[m->s.there] = there;
 }
 
+/* Even if the marker reads so already: an earlier write may have reached only the cache. */
 static void change_snapshot(Machine *m, SnapshotPhase phase, int slot, OnFailure on_failure) {
     SnapshotState *now = &m->s.snapshot;
 
-    if (now->phase != SNAPSHOT_UNUSED && (now->phase != phase || now->slot != slot))
+    if (now->phase != SNAPSHOT_UNUSED)
         *now = add_write(m, WRITE_SNAPSHOT, on_failure)->snapshot = (SnapshotState){.phase = phase, .slot = slot};
 }
 

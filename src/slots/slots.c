@@ -303,6 +303,7 @@ static void summarise(const Slots *s, Summary *ret) {
         status = machine_status(&record, &facts);
     *ret = (Summary){.booted = s->boot.booted,
                      .active = status.active,
+                     .snapshot = s->snapshot,
                      .boot_error = s->boot_error,
                      .result = status.result,
                      .leaving = status.leaving,

@@ -13,6 +13,7 @@
 
 typedef struct Summary {
     int booted, active;
+    SnapshotState snapshot;
     Error boot_error; /* its code is ERROR_NONE unless the boot state is unknown */
     LastResult result;
     bool leaving, merge_is_due;

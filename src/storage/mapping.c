@@ -139,17 +139,21 @@ static bool set_table(Task *t, const Table *table) {
 }
 
 static bool get_state(const char *name, const PartitionConfig *partition, MappingState *ret) {
-    _cleanup_(dm_task_destroyp) Task *t = task_new(DM_DEVICE_DEPS, name);
+    _cleanup_(dm_task_destroyp) Task *look = task_new(DM_DEVICE_INFO, name), *list = task_new(DM_DEVICE_DEPS, name);
+    const struct dm_deps *below;
     struct dm_info info;
     struct stat st;
 
-    if (!t || !dm_task_run(t) || !dm_task_get_info(t, &info) || stat(partition->device, &st) < 0)
+    *ret = MAPPING_ABSENT;
+    if (!look || !list || !dm_task_run(look) || !dm_task_get_info(look, &info))
+        return false;
+    if (!info.exists)
+        return true;
+    if (!dm_task_run(list) || !(below = dm_task_get_deps(list)) || stat(partition->device, &st) < 0)
         return false;
 
-    const struct dm_deps *below = info.exists ? dm_task_get_deps(t) : NULL;
-    *ret = !below                                                                          ? MAPPING_ABSENT
-           : info.target_count == 1 && below->count == 1 && below->device[0] == st.st_rdev ? MAPPING_ORIGIN
-                                                                                           : MAPPING_STORE;
+    bool is_bare = info.target_count == 1 && below->count == 1 && below->device[0] == st.st_rdev;
+    *ret = is_bare ? MAPPING_ORIGIN : MAPPING_STORE;
     return true;
 }
 

@@ -35,7 +35,8 @@ static int open_part(const Config *config, const Marker *marker, const MarkedSto
         return error_advise(error, ERROR_MERGE, "give both versions the same [Partition] sections",
                             "partition %s has a snapshot, but no Device=", marked->partition);
     if (snapshots_open(config, p->config, marker->slot, &p->store, error) < 0) {
-        error->code = ERROR_TARGET_HASH;
+        if (error->code == ERROR_MERGE)
+            error->code = ERROR_TARGET_HASH;
         return -1;
     }
     if (mapping_check(p->config, &mapping, error) < 0)

@@ -22,9 +22,10 @@ int snapshots_read(const Config *config, SnapshotState *ret, Error *error) {
     for (const MarkedStore *marked = m.stores; marked < m.stores + m.n_stores; marked++) {
         const PartitionConfig *p = config_find_partition(config, marked->partition);
         _cleanup_(store_freep) Store *store = NULL;
-        Error ignored;
+        Error cause;
 
-        ret->lost |= !p || !p->device || store_open(config, p, &marked->id, &store, &ignored) < 0;
+        ret->lost |=
+            !p || !p->device || (store_open(config, p, &marked->id, &store, &cause) < 0 && store_is_lost(&cause));
     }
     return 0;
 }
@@ -98,13 +99,26 @@ int snapshots_open(const Config *config, const PartitionConfig *partition, int s
     if (snapshot_view(&state, slot) == VIEW_ORIGIN || !marked ||
         store_open(config, partition, &marked->id, ret, error) == 0)
         return 0;
-    if (m.phase != SNAPSHOT_MERGING)
-        return error_advise(error, ERROR_DEVICE, "boot the other slot, and install the update again",
-                            "the snapshot of partition %s is lost: %s", partition->name, error->message);
-    if (is_merged(partition, &marked->image))
+    if (m.phase == SNAPSHOT_MERGING && is_merged(partition, &marked->image))
         return 0;
+    if (!store_is_lost(error))
+        return -1;
+    if (m.phase != SNAPSHOT_MERGING)
+        return error_advise(error, ERROR_MERGE, "boot the other slot, and install the update again",
+                            "the snapshot of partition %s is lost: %s", partition->name, error->message);
     return error_advise(error, ERROR_MERGE, "see \"When all else fails\" in update-engine-map(8)",
                         "partition %s is half merged, and its snapshot is lost: %s", partition->name, error->message);
+}
+
+static bool has_any_store(const Config *config) {
+    for (const PartitionConfig *p = config->partitions; p < config->partitions + config->n_partitions; p++) {
+        _cleanup_(store_freep) Store *store = NULL;
+        Error ignored;
+
+        if (p->device && store_open(config, p, NULL, &store, &ignored) == 0)
+            return true;
+    }
+    return false;
 }
 
 int snapshots_check_wipe(const Config *config, Error *error) {
@@ -112,6 +126,11 @@ int snapshots_check_wipe(const Config *config, Error *error) {
 
     if (snapshots_read(config, &state, error) < 0)
         return -1;
+    /* A store gets its map only after the marker is written. */
+    if (state.phase == SNAPSHOT_FRESH && has_any_store(config))
+        return error_advise(
+            error, ERROR_BUSY, "mount the partition that has it, or remove the store if it is a leftover",
+            "%s has a store, but the marker %s is missing", config->snapshot.directory, config->snapshot.marker);
     if (state.phase == SNAPSHOT_MERGING)
         return error_advise(error, ERROR_BUSY, "run 'update-enginectl cleanup' to wait for the end",
                             "an update is being merged from %s", config->snapshot.directory);

@@ -12,7 +12,7 @@ int snapshots_read(const Config *config, SnapshotState *ret, Error *error);
 int snapshots_change(const Config *config, SnapshotPhase phase, int slot, Error *error);
 
 /* What a slot is to mount for one partition: a store, or NULL for the bare origin. Fails where that is no whole system.
- * Telling may take a read of the whole origin. */
+ * A lost store gives ERROR_MERGE. Telling may take a read of the whole origin. */
 int snapshots_open(const Config *config, const PartitionConfig *partition, int slot, Store **ret, Error *error);
 
 /* Fails, with the reason, while the system depends on the snapshot directory. */

@@ -26,8 +26,9 @@ static int snapshot_open_installed(const Volume *volume, Device **ret, Error *er
     Store *store;
 
     if (store_open(volume->config, volume->partition, NULL, &store, error) < 0)
-        return error_advise(error, ERROR_READ_BACK, "apply the update again", "its snapshot is lost: %s",
-                            error->message);
+        return !store_is_lost(error) ? -1
+                                     : error_advise(error, ERROR_READ_BACK, "apply the update again",
+                                                    "its snapshot is lost: %s", error->message);
     *ret = &store->device;
     return 0;
 }

@@ -67,6 +67,21 @@ static int check_unchanged(const Store *s, Piece p, const uint8_t *data, Error *
     return 0;
 }
 
+/* Not device_zero(), whose holes would give back reserved room. A fresh store is all zeros already. */
+static int zero_stored(const Store *s, Piece p, Error *error) {
+    _cleanup_free_ void *allocation = NULL;
+    uint8_t *chunk = xmalloc_aligned_within(COMPARE_CHUNK, &allocation);
+
+    for (uint64_t done = 0; done < p.size; done += COMPARE_CHUNK) {
+        size_t n = (size_t) MIN(p.size - done, COMPARE_CHUNK);
+
+        if (device_read_uncached(s->file, p.at + done, chunk, n, error) < 0 ||
+            (!memory_is_zero(chunk, n) && device_write(s->file, p.at + done, memset(chunk, 0, n), n, error) < 0))
+            return -1;
+    }
+    return 0;
+}
+
 static int store_write(const Device *d, uint64_t offset, const void *data, uint64_t size, Error *error) {
     const Store *s = (const Store *) d;
 
@@ -76,7 +91,7 @@ static int store_write(const Device *d, uint64_t offset, const void *data, uint6
 
         if ((p.kind != RUN_STORE ? check_unchanged(s, p, part, error)
              : part              ? device_write(s->file, p.at, part, (size_t) p.size, error)
-                                 : device_zero(s->file, p.at, p.size, error)) < 0)
+                                 : zero_stored(s, p, error)) < 0)
             return -1;
         done += p.size;
     }
@@ -139,6 +154,10 @@ int store_open(const Config *config, const PartitionConfig *partition, const Dig
         return error_set(error, ERROR_GENERIC, "%s belongs to another update", s->device.path);
     *ret = TAKE_PTR(s);
     return 0;
+}
+
+bool store_is_lost(const Error *error) {
+    return error->errnum == 0 || error->errnum == ENOENT;
 }
 
 int store_plan(const Config *config, const PartitionConfig *partition, const Blueprint *blueprint, DeviceMode mode,

@@ -17,6 +17,8 @@ char *store_path(const Config *config, const PartitionConfig *partition);
 
 /* What an earlier attempt has left, for reading. With an id, it must be that very one. */
 int store_open(const Config *config, const PartitionConfig *partition, const Digest *id, Store **ret, Error *error);
+/* Whether store_open() failed for good, and not because something could not be read just now. */
+bool store_is_lost(const Error *error);
 /* For a new snapshot. It changes nothing. */
 int store_plan(const Config *config, const PartitionConfig *partition, const Blueprint *blueprint, DeviceMode mode,
                Store **ret, Room *ret_room, Error *error);

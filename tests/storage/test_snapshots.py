@@ -6,8 +6,8 @@ import pytest
 from support import generator
 from support.bus import CLEANUP, BusError
 from support.common import BLOCK, KIB, MIB, needs_root, program, run, wait_for
-from support.payloads import (DISCARD, REPLACE, SOURCE_COPY, ZERO, Op, Part, Payload, blocks, delta, ext4, flipped, full,
-                              key, noise, sha256)
+from support.payloads import (DISCARD, REPLACE, SOURCE_COPY, ZERO, Op, Part, Payload, blocks, delta, ext4, flipped,
+                              full, key, noise, sha256)
 from support.powercut import Failure, Recorder
 from support.snapshots import boot, cleanup, commit, mount, stored
 
@@ -275,6 +275,33 @@ def test_a_merge_that_cannot_write_gives_61_and_the_system_still_boots(device):
     assert commit(device) == 0 and origin(device) == NEW and device.saved("error.code") == []
 
 
+def test_a_merge_that_resumes_on_trial_lets_go_at_its_end(device):
+    new = half_merged(device)
+    device.settings = ""
+    device.stop()
+    device.set_boot(B="trial")
+    device.start()
+    wait_for(lambda: stored(device) == 0 and device.client["Status"] == 0, "the end of the merge")
+    assert origin(device) == new and device.apply(Payload(full("root", OLD))) == 0
+
+
+def test_a_wipe_is_refused_when_the_marker_is_out_of_sight(device):
+    (on_trial(device).disk / "update-engine.marker").unlink()
+    assert "is missing" in mount(device, "--check-wipe")
+
+
+def test_a_store_that_cannot_be_opened_just_now_is_kept(device):
+    assert device.sideload(DELTA).code == 0
+    (store := device.stores / "root.store").rename(device.stores / "aside")
+    store.symlink_to(store.name)
+    assert device.start()["ActiveSlot"] == "B" and store.is_symlink()
+
+
+def test_zeros_keep_their_room(device):
+    assert device.sideload(Payload(full("root", bytes(MIB), 64))).code == 0
+    assert (device.stores / "root.store").stat().st_blocks * 512 >= MIB
+
+
 def test_either_copy_of_the_marker_will_do(device):
     marker = on_trial(device).disk / "update-engine.marker"
     whole = marker.read_bytes()
@@ -294,7 +321,7 @@ def test_block_devices_and_the_initramfs_mounts(device, loop_device, mount_point
     device.prefix = ["unshare", "--mount", "sh", "-c", f'mount {data} {folder} && exec "$@"', "sh"]
     assert device.sideload(DELTA).code == 0 and not device.stores.exists()
     device.set_boot(Booted="B", BootId=1)
-    fstab = device.save(f"/dev/null {folder.parent} tmpfs\n{data} {folder}/ ext4 defaults,nofail 0 2\n".encode(), "fstab")
+    fstab = device.save(f"/dev/null {folder.parent} tmpfs\n{data} {folder}/ ext4 nofail 0 2\n".encode(), "fstab")
     assert mount(device, f"--fstab={fstab}")["root"] == NEW and not device.stores.exists()
     assert commit(device) == 0 and open(device.origins["root"], "rb").read() == NEW
 

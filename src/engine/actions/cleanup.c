@@ -3,8 +3,10 @@
 
 static void await_check(Action *action) {
     const Summary *s = &action->attempt->slots->summary;
+    /* Behind an opaque bootloader, it may count as successful before this boot is marked good. */
+    bool is_unmerged = snapshot_view(&s->snapshot, s->booted) == VIEW_STORE && s->result != RESULT_NEED_REBOOT;
 
-    if (s->result != RESULT_ON_TRIAL || s->merge_is_due)
+    if (s->merge_is_due || (s->result != RESULT_ON_TRIAL && !is_unmerged))
         action_complete(action, NULL);
 }
 
@@ -13,8 +15,14 @@ static void cleanup_check(Action *action) {
     bool given_up = s->leaving;
     Error error;
 
-    if (s->result == RESULT_ON_TRIAL)
+    /* After a merge there is no way back to wait for, and the other slot must be let go. */
+    if (s->result == RESULT_ON_TRIAL && !action->attempt->plan->claimed)
         return;
+    if (s->snapshot.phase == SNAPSHOT_SPENT) {
+        error_advise(&error, ERROR_MERGE, "see the log", "the room of the snapshot cannot be given back");
+        action_complete(action, &error);
+        return;
+    }
     if (s->result == RESULT_WRONG_VERSION) {
         error_advise(&error, ERROR_GENERIC, "see 'update-enginectl status'",
                      "the last update came up as another version");

@@ -24,7 +24,7 @@ typedef struct MergeAction {
 } MergeAction;
 
 static const Error error_stopped = {.code = ERROR_CANCELLED,
-                                    .advice = "it goes on at the next boot, or with 'update-enginectl cleanup'",
+                                    .advice = "it goes on by itself later, or now with 'update-enginectl cleanup'",
                                     .message = "the merge was cancelled"};
 
 /* Closing a device may wait for the disk. */

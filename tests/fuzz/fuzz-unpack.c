@@ -1,4 +1,6 @@
 /* An image, as "create --recompress" searches it: squashfs, EROFS, and the headers of streams. */
+#include <sys/mman.h>
+
 #include "fuzz.h"
 #include "generate/deflate-hints.h"
 #include "generate/find-chunks.h"
@@ -22,12 +24,11 @@ static void check_chunk(Layer *l, const Chunk *c, const uint8_t *image) {
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
     MemorySource image = memory_source(data, size);
-    Spool spool = {OUTPUT_INIT, 0};
+    Spool spool = {{.path = xstrdup("scratch"), .fd = memfd_create("scratch", MFD_CLOEXEC)}, 0};
     _cleanup_(layer_done) Layer layer = {.below = &image.source, .spool = &spool};
     Error error;
 
-    if (output_open(&spool.file, "./scratch", &error) < 0 ||
-        layer_find_chunks(&layer, true, MIB, &(Workers){.threads = 1}, &error) < 0)
+    if (layer_find_chunks(&layer, true, MIB, &(Workers){.threads = 1}, &error) < 0)
         abort();
     layer_settle(&layer);
     for (size_t i = 0; i < layer.chunks.n; i++)

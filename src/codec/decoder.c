@@ -50,6 +50,7 @@ struct Decoder {
     const uint8_t *in;
     size_t in_size;
     bool ended;
+    bool pushed; /* more input may come */
 
     /* For a file, which in shows a chunk at a time. */
     Source *file;
@@ -309,7 +310,7 @@ ssize_t decoder_read(Decoder *d, void *out, size_t size, Error *error) {
             return error_set(error, ERROR_OPERATION, "the %s data needs a dictionary above the limit of %u MiB", name,
                              (unsigned) (DECODER_WINDOW_MAX / MIB));
         if (step == STEP_MORE && consumed == 0 && produced == 0)
-            return error_set(error, ERROR_OPERATION, "the %s data is cut short", name);
+            return d->pushed ? (ssize_t) done : error_set(error, ERROR_OPERATION, "the %s data is cut short", name);
         d->in += consumed;
         d->in_size -= consumed;
         d->ended = step == STEP_END;
@@ -328,15 +329,25 @@ void decoder_free(Decoder *d) {
     free(d);
 }
 
-int decode_all(Compression c, const void *data, size_t size, Sink *sink, Error *error) {
-    _cleanup_(decoder_freep) Decoder *d = NULL;
+static int drain(Decoder *d, Sink *sink, Error *error) {
     _cleanup_free_ uint8_t *chunk = xmalloc(CHUNK_SIZE);
     ssize_t n;
 
-    if (decoder_new(c, data, size, &d, error) < 0)
-        return -1;
     while ((n = decoder_read(d, chunk, CHUNK_SIZE, error)) > 0)
         if (sink->write(sink, chunk, (size_t) n, error) < 0)
             return -1;
     return (int) n;
+}
+
+int decoder_push(Decoder *d, const void *data, size_t size, Sink *sink, Error *error) {
+    d->in = data;
+    d->in_size = size;
+    d->pushed = true;
+    return drain(d, sink, error);
+}
+
+int decode_all(Compression c, const void *data, size_t size, Sink *sink, Error *error) {
+    _cleanup_(decoder_freep) Decoder *d = NULL;
+
+    return decoder_new(c, data, size, &d, error) < 0 ? -1 : drain(d, sink, error);
 }

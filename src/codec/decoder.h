@@ -37,6 +37,8 @@ int decoder_new_within(Compression c, Source *source, uint64_t offset, Decoder *
 uint64_t decoder_position(const Decoder *d);
 /* Returns fewer bytes than asked for only at the end of the stream. */
 ssize_t decoder_read(Decoder *d, void *out, size_t size, Error *error);
+/* For a stream that arrives in pieces, with a decoder that was made without data. Bytes after its end are ignored. */
+int decoder_push(Decoder *d, const void *data, size_t size, Sink *sink, Error *error);
 void decoder_free(Decoder *d);
 DEFINE_CLEANUP(Decoder *, decoder_free);
 

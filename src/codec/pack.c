@@ -86,9 +86,11 @@ uint64_t pack_memory(const PackJob *job) {
 }
 
 uint64_t unpack_memory(const PackJob *job) {
-    uint32_t window = job->packing.format == PACK_LZ4 ? 0 : job->packing.window;
+    uint32_t window = job->packing.window;
 
-    return job->packed_size + (window > 0 ? MIN(job->plain_size, window) : job->plain_size) + DECODER_STATE;
+    if (job->packing.format == PACK_LZ4)
+        return (uint64_t) job->packed_size + job->plain_size;
+    return (window > 0 ? MIN(job->plain_size, window) : job->plain_size) + DECODER_STATE;
 }
 
 static int check_available(PackFormat f, Error *error) {

@@ -63,7 +63,7 @@ void packing_encode(const Packing *p, Buffer *out);
 /* Makes the reader fail for settings out of range. */
 Packing packing_decode(ByteReader *r);
 
-/* The most memory that each direction takes. Unpacking includes the packed data. */
+/* The most memory that each direction takes. Only LZ4 is unpacked in one piece. */
 uint64_t pack_memory(const PackJob *job);
 uint64_t unpack_memory(const PackJob *job);
 

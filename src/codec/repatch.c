@@ -13,6 +13,7 @@ typedef struct Runner {
     size_t index;
     uint64_t taken, given; /* by the current step */
     Buffer packed;
+    Decoder *decoder;
     Packer *packer;
 } Runner;
 
@@ -67,13 +68,22 @@ static int runner_insert(Runner *r, Error *error) {
     return 0;
 }
 
+static int runner_unpack(Runner *r, const PackJob *job, const uint8_t *data, size_t size, Error *error) {
+    if (job->packing.format == PACK_LZ4) {
+        buffer_append(&r->packed, data, size);
+        return r->packed.size < job->packed_size ? 0 : unpack_all(job, r->packed.data, &r->job_output, error);
+    }
+    if (!r->decoder && decoder_new(pack_format_compression(job->packing.format), NULL, 0, &r->decoder, error) < 0)
+        return -1;
+    return decoder_push(r->decoder, data, size, &r->job_output, error);
+}
+
 static int runner_feed(Runner *r, const RecipeStep *s, const uint8_t *data, size_t size, Error *error) {
     switch (s->action) {
     case RECIPE_COPY:
         return r->next->write(r->next, data, size, error);
     case RECIPE_UNPACK:
-        buffer_append(&r->packed, data, size);
-        return r->packed.size < s->job.packed_size ? 0 : unpack_all(&s->job, r->packed.data, &r->job_output, error);
+        return runner_unpack(r, &s->job, data, size, error);
     case RECIPE_PACK:
         if (!r->packer && packer_new(&s->job, &r->job_output, &r->packer, error) < 0)
             return -1;
@@ -85,6 +95,7 @@ static int runner_feed(Runner *r, const RecipeStep *s, const uint8_t *data, size
 
 static void runner_release(Runner *r) {
     packer_free(TAKE_PTR(r->packer));
+    decoder_free(TAKE_PTR(r->decoder));
     buffer_done(&r->packed);
 }
 

@@ -113,7 +113,8 @@ An unknown one is logged and ignored in the first form, and refused in the secon
 
 *FALLBACK_URL*
 	The full payload of the same images. Operations of a delta whose source blocks are wrong, or whose data the device's
-	liblz4 does not reproduce, are rebuilt from the parts of it that cover them. If it is adaptive, those parts are first looked for in the slots.
+	libraries or memory cannot compress again, are rebuilt from the parts of it that cover them. If it is adaptive, those
+	parts are first looked for in the slots.
 
 *IF_PRESENT*=1
 	End with 53 if the server has no such file: 404, 410, or 403, which is S3's answer. A 403 to a request with

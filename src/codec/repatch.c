@@ -9,6 +9,7 @@
 typedef struct Runner {
     Sink input, job_output;
     Sink *next;
+    Gate *gate;
     const RecipeStage *stage;
     size_t index;
     uint64_t taken, given; /* by the current step */
@@ -20,6 +21,7 @@ typedef struct Runner {
 typedef struct Chain {
     Runner runners[RECIPE_LAYERS + 1];
     size_t n;
+    Gate *gate;
 } Chain;
 
 typedef struct HashSink {
@@ -106,8 +108,9 @@ static int runner_on_input(Sink *sink, const void *data, size_t size, Error *err
     for (size_t done = 0, n; done < size; done += n) {
         const RecipeStep *s = &r->stage->steps[r->index];
 
-        n = (size_t) MIN(size - done, recipe_step_input(s) - r->taken);
-        if (runner_feed(r, s, (const uint8_t *) data + done, n, error) < 0)
+        n = (size_t) MIN(MIN(size - done, READ_SIZE), recipe_step_input(s) - r->taken);
+        /* A compressor may take in much before it puts anything out. */
+        if (gate_pass(r->gate, error) < 0 || runner_feed(r, s, (const uint8_t *) data + done, n, error) < 0)
             return -1;
         r->taken += n;
         if (r->taken < recipe_step_input(s))
@@ -126,7 +129,7 @@ static int runner_on_input(Sink *sink, const void *data, size_t size, Error *err
 /* From the last stage backwards, so that each is ready for what the one before inserts. */
 static int chain_start(Chain *c, const RecipeStage *stages, size_t n, Sink *out, Error *error) {
     for (c->n = n; n-- > 0; out = &c->runners[n].input) {
-        c->runners[n] = (Runner){{runner_on_input}, {runner_on_job_output}, out, .stage = &stages[n]};
+        c->runners[n] = (Runner){{runner_on_input}, {runner_on_job_output}, out, c->gate, .stage = &stages[n]};
         if (runner_insert(&c->runners[n], error) < 0)
             return -1;
     }
@@ -138,9 +141,9 @@ static void chain_done(Chain *c) {
         runner_release(&c->runners[i]);
 }
 
-static int unpack_source(const Recipe *r, Source *old, Buffer *text, Error *error) {
+static int unpack_source(const Recipe *r, Source *old, Gate *gate, Buffer *text, Error *error) {
     BufferSink sink = buffer_sink(text, SIZE_MAX);
-    _cleanup_(chain_done) Chain chain = {0};
+    _cleanup_(chain_done) Chain chain = {.gate = gate};
     _cleanup_free_ uint8_t *chunk = xmalloc(READ_SIZE);
 
     /* In one piece, since growing it could hold it twice. */
@@ -164,11 +167,11 @@ static int hash_sink_write(Sink *sink, const void *data, size_t size, Error *err
     return h->next->write(h->next, data, size, error);
 }
 
-static int make_target(const Recipe *r, const Buffer *text, const uint8_t *patch, size_t size, Sink *sink,
+static int make_target(const Recipe *r, const Buffer *text, const uint8_t *patch, size_t size, Gate *gate, Sink *sink,
                        Error *error) {
     MemorySource old = memory_source(text->data, text->size);
     HashSink out = {.sink = {hash_sink_write}, .next = sink};
-    _cleanup_(chain_done) Chain chain = {0};
+    _cleanup_(chain_done) Chain chain = {.gate = gate};
 
     sha256_init(&out.hash);
     if (chain_start(&chain, r->target, RECIPE_LAYERS, &out.sink, error) < 0 ||
@@ -179,8 +182,8 @@ static int make_target(const Recipe *r, const Buffer *text, const uint8_t *patch
     return digest_equal(&actual, &r->output_hash) ? 0 : fail_different(stages_formats(r->target, RECIPE_LAYERS), error);
 }
 
-int repatch(Source *old, const uint8_t *data, size_t size, uint64_t new_size, uint64_t memory_max, Sink *sink,
-            Error *error) {
+int repatch(Source *old, const uint8_t *data, size_t size, uint64_t new_size, uint64_t memory_max, Gate *gate,
+            Sink *sink, Error *error) {
     _cleanup_(buffer_done) Buffer encoded = {0}, text = {0};
     _cleanup_(recipe_done) Recipe recipe = {0};
     BufferSink to_encoded = buffer_sink(&encoded, RECIPE_SIZE_MAX);
@@ -197,7 +200,7 @@ int repatch(Source *old, const uint8_t *data, size_t size, uint64_t new_size, ui
     if (recipe_memory(&recipe) > memory_max)
         return error_set(error, ERROR_SOURCE, "it needs %s of memory here, and the manifest allows it %s",
                          format_size(recipe_memory(&recipe)).s, format_size(memory_max).s);
-    if (unpack_source(&recipe, old, &text, error) < 0)
+    if (unpack_source(&recipe, old, gate, &text, error) < 0)
         return -1;
-    return make_target(&recipe, &text, data + patch_at, size - patch_at, sink, error);
+    return make_target(&recipe, &text, data + patch_at, size - patch_at, gate, sink, error);
 }

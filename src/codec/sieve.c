@@ -60,8 +60,15 @@ static void report(const Sieve *s, uint64_t key, size_t offset, SieveHit hit, vo
         else
             high = middle;
     }
-    for (; i < s->n_sought && s->sought[i].key == key; i++)
-        hit(userdata, s->sought[i].number, offset);
+    /* Otherwise a repeating pattern costs its length times the number of its pieces. */
+    if (i == s->n_sought || s->sought[i].key != key || s->sought[i].is_over)
+        return;
+
+    bool wanted = false;
+    for (size_t j = i; j < s->n_sought && s->sought[j].key == key; j++)
+        wanted |= hit(userdata, s->sought[j].number, offset);
+    if (!wanted)
+        s->sought[i].is_over = true;
 }
 
 void sieve_scan(const Sieve *s, const uint8_t *data, size_t size, SieveHit hit, void *userdata) {

@@ -10,7 +10,8 @@ uint64_t block_key(const uint8_t *data, size_t size);
 
 typedef struct Sought {
     uint64_t key;
-    size_t number; /* the caller's */
+    size_t number;        /* the caller's */
+    _Atomic bool is_over; /* in the first of those that have one key: none of them is wanted any more */
 } Sought;
 
 typedef struct Sieve {
@@ -26,7 +27,8 @@ typedef struct Sieve {
 void sieve_init(Sieve *s, size_t block_size, Sought *sought, size_t n_sought);
 void sieve_done(Sieve *s);
 
-typedef void (*SieveHit)(void *userdata, size_t number, size_t offset);
+/* Returns whether the entry is still wanted. */
+typedef bool (*SieveHit)(void *userdata, size_t number, size_t offset);
 
 /* Reports each block within data that has a key which is sought; of a run of one byte value, only the first. From any
  * thread. */

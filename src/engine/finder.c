@@ -84,7 +84,7 @@ bool finder_begin_search(Finder *f) {
 
         f->finds[i].misses = 0;
         if (f->finds[i].place == PLACE_NONE && operation_has_data(step->operation))
-            *APPEND(sought, n) = (Sought){partition_piece(step->partition, step->operation)->key, i};
+            *APPEND(sought, n) = (Sought){.key = partition_piece(step->partition, step->operation)->key, .number = i};
     }
     sieve_done(&f->sieve);
     sieve_init(&f->sieve, f->context.block_size, sought, n);
@@ -101,20 +101,21 @@ static uint64_t key_block_of(const Step *step) {
     return e->start + left;
 }
 
-static void search_on_hit(void *userdata, size_t number, size_t offset) {
+static bool search_on_hit(void *userdata, size_t number, size_t offset) {
     const Search *s = userdata;
     const Finder *f = s->finder;
     Find *find = &f->finds[number];
     Error ignored;
 
     if (find->place != PLACE_NONE || find->misses >= MISSES_MAX || gate_pass(f->context.gate, &ignored) < 0)
-        return;
+        return false;
 
     int64_t shift = (int64_t) (s->offset + offset) - (int64_t) (key_block_of(find->step) * f->context.block_size);
     if (!read_piece(f, find->step, s->where, shift, s->scratch->piece))
         find->misses++;
     else if (atomic_exchange(&find->place, s->where) == PLACE_NONE)
         find->shift = shift;
+    return true;
 }
 
 void finder_search(const Finder *f, Place where, uint64_t offset, Scratch *s) {

@@ -96,9 +96,10 @@ bool payload_is_authenticated(const Config *config, const Payload *p) {
 }
 
 bool payload_allows_gaps(const Payload *p) {
-    const Properties *given = &p->probe.properties;
+    const Properties *given = &p->headers.properties;
 
-    /* Whoever gives FILE_HASH wants that very payload. METADATA_HASH says the same, without all the bytes. */
+    /* Whoever gives FILE_HASH wants that very payload. Their METADATA_HASH says the same without all the bytes, but a
+     * zip's own does not. */
     return manifest_is_adaptive(p->manifest) && (!given->has_file_hash || given->has_metadata_hash);
 }
 

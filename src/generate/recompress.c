@@ -124,8 +124,8 @@ static int check(Work *w, const Operation *op, Error *error) {
 
     buffer_done(&w->old_text);
     buffer_done(&w->new_text);
-    if (repatch(&old.source, w->encoding.data.data, w->encoding.data.size, w->new_raw.size, op->memory, &sink.sink,
-                error) == 0)
+    if (repatch(&old.source, w->encoding.data.data, w->encoding.data.size, w->new_raw.size, op->memory, NULL,
+                &sink.sink, error) == 0)
         return 0;
     error->advice = "report this bug, and leave out --recompress";
     return error_prefix(error, "a patch does not give back its data");

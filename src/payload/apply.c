@@ -325,7 +325,7 @@ static int apply_patch(const ApplyContext *c, const Operation *op, const void *d
         return -1;
 
     if (op->type == OP_RECOMPRESS)
-        return repatch(old, data, (size_t) op->data_size, w.left, op->memory, &w.sink, error);
+        return repatch(old, data, (size_t) op->data_size, w.left, op->memory, c->gate, &w.sink, error);
 #if HAVE_LZ4
     if (is_lz4diff(op))
         return lz4diff_apply(old, data, (size_t) op->data_size, w.left, &w.sink, error);

@@ -78,6 +78,9 @@ static ssize_t stream_on_send(void *userdata, _unused_ uint64_t position, char *
         return (ssize_t) n;
     }
 
+    /* A later attempt may have left other holes. */
+    if (cache_entry_next_hole(e, s->offset) < s->end)
+        return MHD_CONTENT_READER_END_WITH_ERROR;
     if (e->available > s->offset) {
         s->sent = 0;
         s->size = (size_t) MIN(MIN(e->available, s->end) - s->offset, CHUNK_SIZE);

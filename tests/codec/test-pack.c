@@ -109,7 +109,7 @@ static int apply_recipe(void (*spoil)(Recipe *), uint64_t memory_max, Error *err
 
     MemorySource source = memory_source(old.data, old.size);
     BufferSink sink = buffer_sink(&result, new.size);
-    if (repatch(&source.source, data.data, data.size, new.size, memory_max, &sink.sink, error) < 0)
+    if (repatch(&source.source, data.data, data.size, new.size, memory_max, NULL, &sink.sink, error) < 0)
         return -1;
     assert_buffer_equal(&result, &new);
     return 0;

@@ -9,8 +9,9 @@ typedef struct Hits {
     unsigned count[SOUGHT_MAX][DATA_MAX];
 } Hits;
 
-static void on_hit(void *userdata, size_t number, size_t offset) {
+static bool on_hit(void *userdata, size_t number, size_t offset) {
     ((Hits *) userdata)->count[number][offset]++;
+    return true;
 }
 
 /* With only two byte values, blocks repeat, overlap and come in runs. */
@@ -29,7 +30,7 @@ static void test_it_reports_what_comparing_at_every_offset_finds(_unused_ void *
             data[i] = random_below(&seed, 2) ? 0xff : 0;
         for (size_t i = 0; i < n; i++) {
             origins[i] = random_below(&seed, size - block + 1);
-            sought[i] = (Sought){block_key(data + origins[i], block), i};
+            sought[i] = (Sought){.key = block_key(data + origins[i], block), .number = i};
         }
         sieve_init(&sieve, block, sought, n);
         sieve_scan(&sieve, data, block - 1, on_hit, hits);
@@ -43,8 +44,25 @@ static void test_it_reports_what_comparing_at_every_offset_finds(_unused_ void *
     }
 }
 
+static bool on_unwanted_hit(void *count, _unused_ size_t number, _unused_ size_t offset) {
+    ++*(size_t *) count;
+    return false;
+}
+
+static void test_a_key_that_nobody_wants_is_not_reported_again(_unused_ void **state) {
+    const uint8_t data[] = "abababababababab";
+    const Sought twins[] = {{.key = block_key(data, 4)}, {.key = block_key(data, 4), .number = 1}};
+    _cleanup_(sieve_done) Sieve sieve = {0};
+    size_t count = 0;
+
+    sieve_init(&sieve, 4, xmemdup(twins, sizeof(twins)), ELEMENTSOF(twins));
+    sieve_scan(&sieve, data, sizeof(data), on_unwanted_hit, &count);
+    assert_int_equal(count, ELEMENTSOF(twins));
+}
+
 int main(void) {
-    const struct CMUnitTest tests[] = {cmocka_unit_test(test_it_reports_what_comparing_at_every_offset_finds)};
+    const struct CMUnitTest tests[] = {cmocka_unit_test(test_it_reports_what_comparing_at_every_offset_finds),
+                                       cmocka_unit_test(test_a_key_that_nobody_wants_is_not_reported_again)};
 
     return cmocka_run_group_tests(tests, NULL, NULL);
 }

@@ -2,6 +2,7 @@
 import dataclasses
 import errno
 import random
+import zipfile
 
 import pytest
 from support.bus import DOWNLOADING
@@ -98,6 +99,14 @@ def test_what_is_read_whole_is_checked_whole(device, server):
     result = device.sideload(server.publish(PAYLOAD), PAYLOAD.properties(FILE_HASH="A" * 43 + "=")[0])
     assert result.code == 10 and "pass METADATA_HASH too" in result.stderr
     assert device.sideload(flipped(PAYLOAD.data, -30)).code == 18
+
+
+def test_a_zip_s_own_properties_do_not_stand_in_for_the_caller_s_hash(device, server):
+    prepare(device, NEW)
+    with zipfile.ZipFile(path := device.folder / "ota.zip", "w") as archive:
+        archive.writestr("payload.bin", PAYLOAD.data)
+        archive.writestr("payload_properties.txt", "\n".join(PAYLOAD.properties()[1:]))
+    assert device.sideload(server.publish(path.read_bytes()), "FILE_HASH=" + "A" * 43 + "=").code == 10
 
 
 def test_fetched_pieces_are_checked(device, server):

@@ -1,7 +1,7 @@
 """Deltas that the device compresses again, with a library that agrees and one that does not."""
 import pytest
 import zstandard
-from support.common import KIB, RELEASED
+from support.common import KIB, RELEASED, needs_root
 from support.generator import info, refused
 from support.recompress import ODD_SIZE, Update, other_zstd
 
@@ -52,6 +52,17 @@ def test_a_difference_that_the_sample_misses_is_caught_in_the_output(device, ser
     assert result.code == 20 and "libzstd 9.8.7 compressed the data to other bytes" in result.stderr
     device.assert_not_switched()
     assert device.sideload(update.delta, "FALLBACK_URL=" + server.publish(update.full), env=env).code == 0
+    device.assert_installed(update.full)
+
+
+@needs_root
+def test_too_little_memory_is_found_before_any_write(device, update):
+    little = device.save(b"MemAvailable: 64 kB\n", "meminfo")
+    device.prefix = ["unshare", "--mount", "sh", "-c", f'mount --bind {little} /proc/meminfo && exec "$@"', "sh"]
+    result = device.sideload(update.delta)
+    assert result.code == 20 and "has 64.0 KiB to spare" in result.stderr
+    device.assert_untouched()
+    assert device.sideload(update.delta, f"FALLBACK_URL={device.save(update.full, 'full.bin')}").code == 0
     device.assert_installed(update.full)
 
 

@@ -27,7 +27,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
     write_le(whole.data + 4, 4, whole.size - REPATCH_HEADER_SIZE);
     buffer_append(&whole, r.data, r.left);
 
-    int failed = repatch(&old.source, whole.data, whole.size, new_size, 8 * MIB, &sink.sink, &error);
+    int failed = repatch(&old.source, whole.data, whole.size, new_size, 8 * MIB, NULL, &sink.sink, &error);
     if (result.size > new_size ||
         (failed ? error.code != ERROR_OPERATION && error.code != ERROR_SOURCE : result.size != new_size))
         abort();

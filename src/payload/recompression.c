@@ -156,7 +156,7 @@ uint32_t recompression_find_unfit(const Recompression *r, uint32_t needed, Gate 
 }
 
 double recompression_seconds(const Recompression *r) {
-    /* In MB of plain data a second, measured on a Debian system. Packing goes by level. */
+    /* Round figures in MB of plain data a second, for a system's files. Packing goes by level. */
     static const struct {
         uint16_t unpack, pack[23];
     } speeds[N_PACK_FORMATS] = {

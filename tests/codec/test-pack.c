@@ -6,16 +6,25 @@
 #include "payload/recompression.h"
 #include "samples.h"
 
-static void pack_in_pieces(uint64_t *seed, const PackJob *job, const Buffer *plain, Buffer *out) {
+/* However the data is cut. */
+static void assert_deflate_comes_back(uint64_t *seed, unsigned level, const Buffer *plain, const Buffer *hints,
+                                      const Buffer *packed) {
+    PackJob job = {{.format = PACK_DEFLATE, .level = level, .mode = PACK_STREAMED},
+                   plain->size,
+                   packed->size,
+                   hints->data,
+                   hints->size};
+    _cleanup_(buffer_done) Buffer again = {0};
     _cleanup_(packer_freep) Packer *packer = NULL;
-    BufferSink sink = buffer_sink(out, SIZE_MAX);
+    BufferSink sink = buffer_sink(&again, SIZE_MAX);
     Error error;
 
-    assert_int_equal(packer_new(job, &sink.sink, &packer, &error), 0);
+    assert_int_equal(packer_new(&job, &sink.sink, &packer, &error), 0);
     for (size_t at = 0, n; at < plain->size; at += n) {
         n = 1 + random_below(seed, plain->size - at);
         assert_int_equal(packer_write(packer, plain->data + at, n, &error), 0);
     }
+    assert_buffer_equal(&again, packed);
 }
 
 /* With a stretch of noise, for which zlib stores blocks, across the packer's slices. */
@@ -25,7 +34,7 @@ static void test_deflate_comes_back_at_every_level(_unused_ void **state) {
     for (unsigned round = 0; round < 18; round++) {
         unsigned level = 1 + round % 9;
         _cleanup_(buffer_done) Buffer plain = sample_make(&seed, round < 9 ? 1 + random_below(&seed, 3000) : 300000);
-        _cleanup_(buffer_done) Buffer packed = {0}, hints = {0}, again = {0};
+        _cleanup_(buffer_done) Buffer packed = {0}, hints = {0};
 
         if (round >= 9)
             random_fill(&seed, plain.data + 90000 + random_below(&seed, 9000), 70000);
@@ -33,14 +42,7 @@ static void test_deflate_comes_back_at_every_level(_unused_ void **state) {
         assert_true(deflate_hints_make(&packed, &plain, level, &hints));
         /* Little but the blocks' sizes, so both tokens and codes were foreseen. */
         assert_in_range(hints.size, 1, 64);
-
-        PackJob job = {{.format = PACK_DEFLATE, .level = level, .mode = PACK_STREAMED},
-                       plain.size,
-                       packed.size,
-                       hints.data,
-                       hints.size};
-        pack_in_pieces(&seed, &job, &plain, &again);
-        assert_buffer_equal(&again, &packed);
+        assert_deflate_comes_back(&seed, level, &plain, &hints, &packed);
     }
 }
 
@@ -51,7 +53,7 @@ static void test_wrong_guesses_are_mended(_unused_ void **state) {
 
     for (unsigned round = 0; round < 200; round++) {
         _cleanup_(buffer_done) Buffer plain = sample_make(&seed, 1 + random_below(&seed, 1500));
-        _cleanup_(buffer_done) Buffer packed = {0}, hints = {0}, again = {0};
+        _cleanup_(buffer_done) Buffer packed = {0}, hints = {0};
         unsigned level = 1 + (unsigned) random_below(&seed, 9);
 
         sample_deflate(&plain, 1 + (int) random_below(&seed, 9), -15, 1 + (int) random_below(&seed, 9),
@@ -62,14 +64,7 @@ static void test_wrong_guesses_are_mended(_unused_ void **state) {
         ByteReader r = {hints.data, hints.size, false};
         uint64_t blocks_size = byte_reader_number(&r, UINT32_MAX);
         mended += blocks_size < r.left;
-
-        PackJob job = {{.format = PACK_DEFLATE, .level = level, .mode = PACK_STREAMED},
-                       plain.size,
-                       packed.size,
-                       hints.data,
-                       hints.size};
-        pack_in_pieces(&seed, &job, &plain, &again);
-        assert_buffer_equal(&again, &packed);
+        assert_deflate_comes_back(&seed, level, &plain, &hints, &packed);
     }
     assert_true(mended > 30);
 }

@@ -330,8 +330,10 @@ static int complete_partitions(Config *c, Error *error) {
     if (!c->snapshot.directory)
         return error_advise(error, ERROR_GENERIC, MANUAL, "a partition with Device= needs Directory= in [Snapshot]");
     if (!c->snapshot.marker && !(c->snapshot.marker = default_marker(c)))
-        return error_advise(error, ERROR_GENERIC, "name a file or a small partition that a factory reset leaves alone",
-                            "with this [Boot] section, a partition with Device= needs Marker= in [Snapshot]");
+        return error_advise(
+            error, ERROR_GENERIC, "name a file or a small partition that a factory reset leaves alone",
+            "a partition with Device= needs Marker= in [Snapshot], since the back end '%s'%s gives it no place",
+            c->boot.backend, c->boot.path ? "" : " without Path=");
     return 0;
 }
 

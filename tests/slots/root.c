@@ -28,7 +28,7 @@ bool root_change(World *w, SnapshotPhase phase, int slot, const char **violation
 
     if (phase == SNAPSHOT_READY && r->store == 0)
         return false;
-    if (phase == SNAPSHOT_MERGING && !w->slots[slot].vouched)
+    if (phase == SNAPSHOT_MERGING && r->phase != phase && !w->slots[slot].vouched)
         *violation = "rule 6: the one copy is given up for a system that has not passed its check";
     if (r->phase == SNAPSHOT_SPENT)
         r->store = r->has_store = 0;

@@ -64,6 +64,8 @@ class Board(Machine):
             script = disks.replace(disks.sample("boot.cmd"), "shared_root=no", "shared_root=/dev/mapper/verified")
             script = disks.replace(script, "bootz ${kernel_addr_r} ${ramdisk_addr_r}:${filesize} ${fdtcontroladdr}",
                                    "zboot ${kernel_addr_r} 0 ${ramdisk_addr_r} ${filesize}")
+            # At this board's own address, the kernel would unpack itself over the initrd.
+            script = "setenv ramdisk_addr_r 0x10000000\n" + script
             self.arguments = uboot.install(folder, script, "", BOOT_ORDER="A", BOOT_A_PROVEN=1)
         else:
             path, self.arguments = disks.SET_UPS[backend](folder)

@@ -5,6 +5,7 @@
 
 #include "base/config.h"
 
+/* The marker stores these numbers. */
 typedef enum SnapshotPhase {
     SNAPSHOT_UNUSED,  /* no partition has one copy */
     SNAPSHOT_FRESH,   /* there is no marker: the origins belong to whichever slot runs */

@@ -49,6 +49,7 @@ typedef struct HttpFetcher {
     Timer retry, stall, throttle;
     uint64_t failures, unnoticed;
     bool worked, warned;
+    bool answered_whole; /* outlives the transfer, which may end before we skip within its data */
 } HttpFetcher;
 
 static HttpFetcher *http_of(Fetcher *fetcher) {
@@ -124,13 +125,14 @@ static bool response_is_good(HttpFetcher *f, const char *body, size_t size) {
         return false;
     t->offset = r->start;
     f->fetcher.serves_ranges = !r->whole;
+    f->answered_whole = r->whole;
     if (r->whole)
         t->end = UINT64_MAX;
     return true;
 }
 
 static void warn_of_skipping(HttpFetcher *f, uint64_t offset) {
-    if (!f->transfer.response.whole || f->warned)
+    if (!f->answered_whole || f->warned)
         return;
     log_warning("%s ignores range requests, so what comes before byte %" PRIu64 " is received and dropped.",
                 f->fetcher.name, offset);

@@ -46,6 +46,9 @@ typedef struct Key {
 static const Key keys[] = {
     {"Engine", "StateDirectory", KEY_PATH, AT(state_directory), "/var/lib/update-engine", 0, 0},
     {"Engine", "Keys", KEY_PATH, AT(keys), "/etc/update-engine/keys", 0, 0},
+    {"Engine", "Authorities", KEY_PATH, AT(trust.authorities), "", 0, 0},
+    {"Engine", "Revocations", KEY_PATH, AT(trust.revocations), "", 0, 0},
+    {"Engine", "TrustClock", KEY_BOOL, AT(trust.clock), "no", 0, 0},
     {"Engine", "AllowUnsigned", KEY_BOOL, AT(allow_unsigned), "no", 0, 0},
     {"Engine", "AllowDowngrade", KEY_BOOL, AT(allow_downgrade), "no", 0, 0},
     {"Engine", "Compatible", KEY_LINES, AT(compatibles), "", 0, 0},

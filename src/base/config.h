@@ -50,6 +50,11 @@ typedef struct Config {
     uint64_t workers, memory_budget, postinstall_timeout, hook_timeout;
 
     struct {
+        char *authorities, *revocations;
+        bool clock;
+    } trust;
+
+    struct {
         char *backend, *path, **names;
         int booted;
         uint64_t tries, timeout;

@@ -320,10 +320,10 @@ static char *default_marker(const Config *c) {
 }
 
 static int complete_partitions(Config *c, Error *error) {
-    for (PartitionConfig *p = c->partitions; p < c->partitions + c->n_partitions; p++) {
-        if (complete_partition(p, error) < 0)
+    for (size_t i = 0; i < c->n_partitions; i++) {
+        if (complete_partition(&c->partitions[i], error) < 0)
             return -1;
-        c->snapshot.n_partitions += p->device != NULL;
+        c->snapshot.n_partitions += c->partitions[i].device != NULL;
     }
     if (c->snapshot.n_partitions == 0)
         return 0;

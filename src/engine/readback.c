@@ -1,18 +1,17 @@
 #include "engine/readback.h"
 
-#include <gnutls/crypto.h>
+#include "payload/stripes.h"
 
-#define N_CHUNKS 6
-/* Keeps reads aligned for direct I/O. */
-#define STEP (64 * KIB)
 #define CHUNK_MAX (1 * MIB)
+/* Chunks beyond one for each processor, which the medium fills meanwhile. */
+#define CHUNKS_AHEAD 4u
+#define CHUNKS_MAX 16u
 
 typedef struct Stream {
     const Target *target;
+    bool striped; /* then the hash takes the digests of the stripes, and else the bytes */
     uint64_t issued, hashed;
-    /* The hashing lane's. GnuTLS hashes a tenth faster than nettle, and this state is never saved. */
-    gnutls_hash_hd_t hash;
-    Digest digest;
+    Sha256 hash;
 } Stream;
 
 typedef struct Chunk {
@@ -21,18 +20,18 @@ typedef struct Chunk {
     uint64_t offset;
     size_t size;
     uint8_t *data;
-    bool read; /* and waiting for its turn to be hashed */
+    Digest stripes[CHUNK_MAX / STRIPE_SIZE];
+    bool waiting; /* for its turn to go into the stream's hash */
 } Chunk;
 
-/* A ring of chunks. They are read side by side, and hashed in order on a lane. */
+/* Chunks are read, and their stripes digested, in any order. The streams take turns at the free ones. */
 struct Readback {
     Gate *gate;
-    Pool *reader, *hasher;
+    Pool *pool;
     Stream *streams;
-    size_t n_streams, chunk_size;
-    Chunk chunks[N_CHUNKS];
-    size_t next_to_read, next_to_hash;
-    const Target *current;
+    size_t n_streams, turn;
+    Chunk chunks[CHUNKS_MAX];
+    size_t n_chunks, chunk_size;
     Error error;
     JobDone done;
     void *userdata;
@@ -47,33 +46,9 @@ static int chunk_read(void *userdata, Error *error) {
         return -1;
     if (device_read_uncached(c->stream->target->device, c->offset, c->data, c->size, error) < 0)
         return error_wrap(error, ERROR_READ_BACK, "reading back partition %s", c->stream->target->config->name);
+    if (c->stream->striped)
+        stripes_digest(c->data, c->size, c->stripes);
     return 0;
-}
-
-static int chunk_hash(void *userdata, Error *error) {
-    const Chunk *c = userdata;
-    Stream *s = c->stream;
-
-    if (c->offset == 0 && s->hash)
-        gnutls_hash_deinit(TAKE_PTR(s->hash), NULL);
-    if ((c->offset == 0 && gnutls_hash_init(&s->hash, GNUTLS_DIG_SHA256) < 0) || !s->hash ||
-        gnutls_hash(s->hash, c->data, c->size) < 0)
-        return error_set(error, ERROR_READ_BACK, "GnuTLS cannot hash partition %s", s->target->config->name);
-    if (c->offset + c->size == s->target->image.size)
-        gnutls_hash_deinit(TAKE_PTR(s->hash), s->digest.bytes);
-    return 0;
-}
-
-static void chunk_on_done(void *userdata, const Error *error) {
-    Chunk *c = userdata;
-    Readback *r = c->readback;
-
-    if (!error)
-        c->stream->hashed = c->offset + c->size;
-    else if (r->error.code == ERROR_NONE)
-        r->error = *error;
-    c->stream = NULL;
-    pump(r);
 }
 
 static void chunk_on_read(void *userdata, const Error *error) {
@@ -82,37 +57,73 @@ static void chunk_on_read(void *userdata, const Error *error) {
 
     if (error && r->error.code == ERROR_NONE)
         r->error = *error;
-    c->read = true;
-    while ((c = &r->chunks[r->next_to_hash])->read) {
-        c->read = false;
-        r->next_to_hash = (r->next_to_hash + 1) % N_CHUNKS;
-        pool_submit(r->hasher, r->error.code == ERROR_NONE ? chunk_hash : NULL, chunk_on_done, c);
-    }
+    c->waiting = true;
+    pump(r);
 }
 
-static void issue_reads(Readback *r) {
-    Stream *s = r->streams, *end = s + r->n_streams;
+static int chunk_hash(void *userdata, _unused_ Error *error) {
+    const Chunk *c = userdata;
 
-    for (Chunk *c; !(c = &r->chunks[r->next_to_read])->stream && r->error.code == ERROR_NONE;) {
-        while (s < end && s->issued >= s->target->image.size)
-            s++;
-        if (s == end)
-            return;
-        r->next_to_read = (r->next_to_read + 1) % N_CHUNKS;
-        if (!c->data)
-            c->data = xmalloc_aligned(r->chunk_size);
-        c->stream = s;
-        c->offset = s->issued;
-        c->size = (size_t) MIN(s->target->image.size - s->issued, r->chunk_size);
-        s->issued += c->size;
-        r->current = s->target;
-        pool_submit(r->reader, chunk_read, chunk_on_read, c);
+    sha256_update(&c->stream->hash, c->size, c->data);
+    return 0;
+}
+
+static void chunk_release(Chunk *c) {
+    c->stream->hashed += c->size;
+    c->stream = NULL;
+}
+
+static void chunk_on_hashed(void *userdata, _unused_ const Error *error) {
+    Chunk *c = userdata;
+
+    chunk_release(c);
+    pump(c->readback);
+}
+
+static bool absorb(Readback *r, Chunk *c) {
+    if (!c->waiting || c->offset != c->stream->hashed)
+        return false;
+    c->waiting = false;
+    if (!c->stream->striped) {
+        pool_submit(r->pool, chunk_hash, chunk_on_hashed, c);
+        return true;
     }
+    sha256_update(&c->stream->hash, stripes_count(c->size) * sizeof(Digest), (const uint8_t *) c->stripes);
+    chunk_release(c);
+    return true;
+}
+
+static Stream *next_stream(Readback *r) {
+    for (size_t i = 0; i < r->n_streams; i++) {
+        Stream *s = &r->streams[r->turn];
+
+        r->turn = (r->turn + 1) % r->n_streams;
+        if (s->issued < s->target->image.size)
+            return s;
+    }
+    return NULL;
+}
+
+static bool issue(Readback *r, Chunk *c) {
+    if (c->stream || !(c->stream = next_stream(r)))
+        return false;
+    if (!c->data)
+        c->data = xmalloc_aligned(r->chunk_size);
+    c->readback = r;
+    c->offset = c->stream->issued;
+    c->size = (size_t) MIN(c->stream->target->image.size - c->offset, r->chunk_size);
+    c->stream->issued += c->size;
+    pool_submit(r->pool, chunk_read, chunk_on_read, c);
+    return true;
 }
 
 static void pump(Readback *r) {
-    issue_reads(r);
-    if (pool_is_idle(r->reader) && pool_is_idle(r->hasher))
+    for (bool moved = r->error.code == ERROR_NONE; moved;) {
+        moved = false;
+        for (Chunk *c = r->chunks; c < r->chunks + r->n_chunks; c++)
+            moved |= absorb(r, c) || issue(r, c);
+    }
+    if (pool_is_idle(r->pool))
         r->done(r->userdata, r->error.code != ERROR_NONE ? &r->error : NULL);
 }
 
@@ -122,37 +133,36 @@ static void readback_on_start(void *userdata, _unused_ const Error *error) {
 
 Readback *readback_new(sd_event *event, const Plan *plan, Gate *gate, uint64_t memory, JobDone done, void *userdata) {
     Readback *r = NEW(Readback, 1);
+    unsigned n_chunks = MIN(cpu_count() + CHUNKS_AHEAD, CHUNKS_MAX);
 
     *r = (Readback){
         .gate = gate,
-        .reader = pool_new(event, N_CHUNKS),
-        .hasher = pool_new(event, 1),
+        .pool = pool_new(event, n_chunks),
         .streams = NEW(Stream, plan->n_targets),
         .n_streams = plan->n_targets,
-        .chunk_size = (size_t) (MAX(MIN(memory / N_CHUNKS, CHUNK_MAX) / STEP, 1) * STEP),
+        .n_chunks = n_chunks,
+        .chunk_size = (size_t) MAX(MIN(memory / n_chunks, CHUNK_MAX) / STRIPE_SIZE, 1) * STRIPE_SIZE,
         .done = done,
         .userdata = userdata,
     };
     for (size_t i = 0; i < r->n_streams; i++) {
-        r->streams[i].target = &plan->targets[i];
-        r->streams[i].digest = sha256_of(NULL, 0);
+        const Target *t = &plan->targets[i];
+
+        /* What postinstall makes of a partition is remembered by its SHA-256. */
+        r->streams[i] = (Stream){.target = t, .striped = t->image.has_stripe_hash && !t->was_written && !t->is_altered};
+        sha256_init(&r->streams[i].hash);
     }
-    for (size_t i = 0; i < N_CHUNKS; i++)
-        r->chunks[i].readback = r;
-    pool_submit(r->hasher, NULL, readback_on_start, r);
+    pool_set_background(r->pool);
+    pool_submit(r->pool, NULL, readback_on_start, r);
     return r;
 }
 
 void readback_free(Readback *r) {
     if (!r)
         return;
-    pool_free(r->reader);
-    pool_free(r->hasher);
-    for (size_t i = 0; i < N_CHUNKS; i++)
+    pool_free(r->pool);
+    for (size_t i = 0; i < r->n_chunks; i++)
         free(r->chunks[i].data);
-    for (size_t i = 0; i < r->n_streams; i++)
-        if (r->streams[i].hash)
-            gnutls_hash_deinit(r->streams[i].hash, NULL);
     free(r->streams);
     free(r);
 }
@@ -166,9 +176,24 @@ uint64_t readback_bytes_done(const Readback *r) {
 }
 
 const Target *readback_current(const Readback *r) {
-    return r->current;
+    const Target *t = NULL;
+
+    for (size_t i = 0; i < r->n_streams && (!t || r->streams[i - 1].hashed == t->image.size); i++)
+        t = r->streams[i].target;
+    return t;
+}
+
+bool readback_is_right(const Readback *r, size_t target) {
+    const Stream *s = &r->streams[target];
+    const Target *t = s->target;
+    Digest expected = s->striped ? t->image.stripe_hash : target_expected_hash(t);
+    Digest actual = s->striped ? stripes_result(&s->hash, &t->image.hash) : sha256_result(&s->hash);
+
+    return digest_equal(&actual, &expected) || (t->is_altered && digest_equal(&actual, &t->altered));
 }
 
 Digest readback_digest(const Readback *r, size_t target) {
-    return r->streams[target].digest;
+    const Stream *s = &r->streams[target];
+
+    return s->striped ? s->target->image.hash : sha256_result(&s->hash);
 }

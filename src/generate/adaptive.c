@@ -146,15 +146,13 @@ static int encode_task(void *userdata, size_t index, Error *error) {
 
     if (op->type == OP_ZERO)
         return 0;
-    if (input_read_extents(b->new_input, &op->target, &data, error) < 0)
+    if (build_replace(b, op, &data, error) < 0)
         return -1;
 
     uint16_t key_block = choose_key_block(c, &op->target);
     b->partition->pieces[index] =
         (Piece){sha256_of(data.data, data.size), block_key(data.data + key_block * BLOCK, BLOCK), key_block};
-
-    _cleanup_(encoding_done) Encoding encoding = build_encode_replacement(b, &data, EFFORT_FAST_DECODE);
-    return build_store(b, op, &encoding, error);
+    return 0;
 }
 
 int build_adaptive(const Build *b, size_t operations_max, Error *error) {

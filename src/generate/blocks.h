@@ -14,7 +14,7 @@ typedef struct BlockId {
 typedef struct Blocks {
     BlockId *ids;
     size_t n;
-    Digest hash; /* of the whole image */
+    Digest hash, stripe_hash; /* of the whole image */
 } Blocks;
 
 /* size is that of the image, or more to take in zeros after it. */

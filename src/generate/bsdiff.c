@@ -3,7 +3,7 @@
 #include "codec/bspatch.h"
 #include "codec/varint.h"
 
-#define QUALITY_ESTIMATE 5
+#define QUALITY_QUICK 5
 /* For Android's diff stream. It is as long as the output, and the best quality would take ten times as long. */
 #define QUALITY_SPARSE 9
 #define QUALITY_BEST 11
@@ -93,9 +93,9 @@ static size_t append_stream(const Buffer *stream, int quality, Effort effort, Bu
     size_t start = out->size;
 
     /* The best quality is at its slowest on data that does not compress. */
-    if (effort == EFFORT_ESTIMATE ||
+    if (effort == EFFORT_QUICK ||
         (stream->size > 16 * KIB && compress_estimate(stream->data, stream->size) > stream->size / 100 * 99))
-        quality = QUALITY_ESTIMATE;
+        quality = QUALITY_QUICK;
     compress_brotli(stream->data, stream->size, quality, out);
     return out->size - start;
 }

@@ -56,7 +56,12 @@ Operation *build_add(const Build *b, OperationType type) {
     return op;
 }
 
-Encoding build_encode_replacement(const Build *b, const Buffer *data, Effort effort) {
+Effort build_effort(const Build *b, Effort wanted) {
+    return b->fast ? EFFORT_QUICK : wanted;
+}
+
+Encoding build_encode_replacement(const Build *b, const Buffer *data, Effort wanted) {
+    Effort effort = build_effort(b, wanted);
     Encoding best = {.type = OP_REPLACE}, zstd = {.type = OP_REPLACE_ZSTD}, xz = {.type = OP_REPLACE_XZ};
 
     buffer_append(&best.data, data->data, data->size);
@@ -65,7 +70,7 @@ Encoding build_encode_replacement(const Build *b, const Buffer *data, Effort eff
         encoding_keep_smaller(&best, &zstd);
     }
     if (b->android || (effort == EFFORT_SMALLEST && best.type != OP_REPLACE)) {
-        compress_xz(data->data, data->size, &xz.data);
+        compress_xz(data->data, data->size, effort, &xz.data);
         if (xz.data.size < best.data.size - best.data.size / XZ_GAIN_MIN)
             encoding_keep_smaller(&best, &xz);
         encoding_done(&xz);
@@ -80,4 +85,12 @@ int build_store(const Build *b, Operation *op, const Encoding *e, Error *error) 
     op->data_hash = sha256_of(e->data.data, e->data.size);
     op->has_data_hash = true;
     return output_write(&b->spool->file, op->data_offset, e->data.data, e->data.size, error);
+}
+
+int build_replace(const Build *b, Operation *op, Buffer *blocks, Error *error) {
+    if (input_read_extents(b->new_input, &op->target, blocks, error) < 0)
+        return -1;
+
+    _cleanup_(encoding_done) Encoding encoding = build_encode_replacement(b, blocks, EFFORT_FAST_DECODE);
+    return build_store(b, op, &encoding, error);
 }

@@ -21,7 +21,7 @@ typedef struct Spool {
 typedef struct Build {
     const Workers *workers;
     Spool *spool;
-    bool android;
+    bool android, fast;
     Partition *partition;
     const Input *new_input, *old_input;
     Blocks new_blocks;
@@ -46,10 +46,14 @@ bool build_must_write(const Build *b, size_t block);
 Label build_label(const Build *b, const char *verb);
 /* The pointer is good until the next call. */
 Operation *build_add(const Build *b, OperationType type);
+/* The effort that is wanted, unless the build is to be fast. */
+Effort build_effort(const Build *b, Effort wanted);
 /* The data with no reference to a source. */
-Encoding build_encode_replacement(const Build *b, const Buffer *data, Effort effort);
+Encoding build_encode_replacement(const Build *b, const Buffer *data, Effort wanted);
 /* Gives the operation its type and data. From any thread. */
 int build_store(const Build *b, Operation *op, const Encoding *e, Error *error);
+/* Makes the operation one that carries its target's blocks, which are left in the buffer. From any thread. */
+int build_replace(const Build *b, Operation *op, Buffer *blocks, Error *error);
 
 /* Whether a run of zeros starts here that is worth an operation, and its length up to a limit. */
 bool build_starts_zeros(const Build *b, size_t block);

@@ -17,7 +17,7 @@ static void check(bool ok, const char *name) {
 }
 
 void compress_zstd(const void *data, size_t size, Effort effort, Buffer *out) {
-    static const int levels[] = {[EFFORT_ESTIMATE] = 3, [EFFORT_FAST_DECODE] = 16, [EFFORT_SMALLEST] = 19};
+    static const int levels[] = {[EFFORT_QUICK] = 3, [EFFORT_FAST_DECODE] = 16, [EFFORT_SMALLEST] = 19};
     size_t start = out->size, bound = ZSTD_compressBound(size);
     ZSTD_CCtx *context = ZSTD_createCCtx();
 
@@ -39,7 +39,7 @@ void compress_zstd(const void *data, size_t size, Effort effort, Buffer *out) {
 size_t compress_estimate(const void *data, size_t size) {
     _cleanup_(buffer_done) Buffer out = {0};
 
-    compress_zstd(data, size, EFFORT_ESTIMATE, &out);
+    compress_zstd(data, size, EFFORT_QUICK, &out);
     return out.size;
 }
 
@@ -71,14 +71,14 @@ static lzma_vli guess_branch_filter(const uint8_t *data, size_t size) {
     return x86 >= thumb ? LZMA_FILTER_X86 : LZMA_FILTER_ARMTHUMB;
 }
 
-void compress_xz(const void *data, size_t size, Buffer *out) {
+void compress_xz(const void *data, size_t size, Effort effort, Buffer *out) {
     _cleanup_(buffer_done) Buffer trial = {0};
-    lzma_vli filter = guess_branch_filter(data, size);
+    lzma_vli filter = effort == EFFORT_QUICK ? LZMA_VLI_UNKNOWN : guess_branch_filter(data, size);
 
     if (filter != LZMA_VLI_UNKNOWN &&
         encode_xz(data, size, 0, filter, &trial) >= encode_xz(data, size, 0, LZMA_VLI_UNKNOWN, &trial))
         filter = LZMA_VLI_UNKNOWN;
-    encode_xz(data, size, LZMA_PRESET_DEFAULT, filter, out);
+    encode_xz(data, size, effort == EFFORT_QUICK ? 0 : LZMA_PRESET_DEFAULT, filter, out);
 }
 
 void compress_brotli(const void *data, size_t size, int quality, Buffer *out) {

@@ -163,6 +163,7 @@ static int build_partition(Creation *c, size_t index, Error *error) {
         .workers = c->workers,
         .spool = &c->spool,
         .android = c->spec->android,
+        .fast = c->spec->fast,
         .partition = p,
         .new_input = images->new_input,
         .old_input = images->old_input,
@@ -172,6 +173,8 @@ static int build_partition(Creation *c, size_t index, Error *error) {
     if (blocks_scan(b.new_input, p->new_image.size, c->workers, build_label(&b, "Reading").s, &b.new_blocks, error) < 0)
         return -1;
     p->new_image.hash = b.new_blocks.hash;
+    p->new_image.stripe_hash = b.new_blocks.stripe_hash;
+    p->new_image.has_stripe_hash = !c->spec->android;
     if (c->spec->adaptive)
         return input_expand(images->new_input, c->spec->output, error) < 0
                    ? -1

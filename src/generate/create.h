@@ -30,7 +30,7 @@ typedef struct CreateSpec {
     const char *version, *min_version;
     int64_t timestamp;
     bool partial, android, zip;
-    bool adaptive;
+    bool adaptive, fast;
     uint64_t recompress_memory; /* 0 for no RECOMPRESS operations */
     VerityOptions verity;
     const char *output;

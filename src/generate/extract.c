@@ -2,7 +2,7 @@
 
 #include <inttypes.h>
 
-#include "generate/input.h"
+#include "generate/blocks.h"
 #include "payload/verity.h"
 
 typedef struct Extraction {
@@ -75,15 +75,21 @@ int partition_compute_verity(const ApplyContext *c, const Partition *p, const Wo
     return 0;
 }
 
-static int check_image(const Output *out, const Image *image, Error *error) {
+static int check_image(const Output *out, const Image *image, const Workers *workers, Error *error) {
     _cleanup_(input_freep) Input *in = NULL;
-    Digest actual;
+    _cleanup_(blocks_done) Blocks actual = {0};
 
-    if (input_from_output(out, image->size, &in, error) < 0 || input_hash(in, image->size, &actual, error) < 0)
+    if (input_from_output(out, image->size, &in, error) < 0 ||
+        blocks_scan(in, image->size, workers, NULL, &actual, error) < 0)
         return -1;
-    if (!digest_equal(&actual, &image->hash))
+    if (!digest_equal(&actual.hash, &image->hash))
         return error_advise(error, ERROR_TARGET_HASH, "check the payload and, for a delta, the old image",
-                            "the result has the SHA-256 %s instead of %s", DIGEST_HEX(actual), DIGEST_HEX(image->hash));
+                            "the result has the SHA-256 %s instead of %s", DIGEST_HEX(actual.hash),
+                            DIGEST_HEX(image->hash));
+    if (image->has_stripe_hash && !digest_equal(&actual.stripe_hash, &image->stripe_hash))
+        return error_advise(
+            error, ERROR_TARGET_HASH, "make the payload again",
+            "the result has the right SHA-256 but not the manifest's stripe hash, so devices refuse it");
     return 0;
 }
 
@@ -103,7 +109,7 @@ static int extract(Extraction *x, const char *old_folder, const char *path, cons
     x->context = (ApplyContext){.block_size = block_size, .source = old.input ? &old.device : NULL, .target = &target};
     if (workers_run(workers, label, p->n_operations, operation_task, x, error) < 0 ||
         partition_compute_verity(&x->context, p, workers, error) < 0 ||
-        output_resize(&out, p->new_image.size, error) < 0 || check_image(&out, &p->new_image, error) < 0)
+        output_resize(&out, p->new_image.size, error) < 0 || check_image(&out, &p->new_image, workers, error) < 0)
         return -1;
     return output_commit(&out, error);
 }

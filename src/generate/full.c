@@ -15,13 +15,7 @@ static int encode_task(void *userdata, size_t index, Error *error) {
     Operation *op = &b->partition->operations[index];
     _cleanup_(buffer_done) Buffer data = {0};
 
-    if (op->type == OP_ZERO)
-        return 0;
-    if (input_read_extents(b->new_input, &op->target, &data, error) < 0)
-        return -1;
-
-    _cleanup_(encoding_done) Encoding encoding = build_encode_replacement(b, &data, EFFORT_FAST_DECODE);
-    return build_store(b, op, &encoding, error);
+    return op->type == OP_ZERO ? 0 : build_replace(b, op, &data, error);
 }
 
 int build_full(const Build *b, Error *error) {

@@ -109,8 +109,8 @@ int patch_encode(const PatchContext *c, const Extents *positions, const Extents 
 
     /* The slow compressors run only where the quick ones leave the contest open. */
     size_t plain_estimate = compress_estimate(p.new.raw.data, p.new.raw.size), cost = SIZE_MAX;
-    if (p.matches.n > 0 && encode_matches(c, &p, EFFORT_ESTIMATE) < plain_estimate)
-        cost = encode_matches(c, &p, EFFORT_SMALLEST);
+    if (p.matches.n > 0 && encode_matches(c, &p, EFFORT_QUICK) < plain_estimate)
+        cost = encode_matches(c, &p, build_effort(c->build, EFFORT_SMALLEST));
     if (cost > plain_estimate / 3 * 2) {
         _cleanup_(encoding_done) Encoding plain = build_encode_replacement(c->build, &p.new.raw, EFFORT_SMALLEST);
         if (plain.data.size <= cost)

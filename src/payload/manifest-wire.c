@@ -112,6 +112,7 @@ static int decode_partition(ProtobufCBinaryData data, Partition *p, size_t *oper
     if (w->new_image) {
         p->new_image.size = w->new_image->size;
         p->new_image.present = decode_digest(w->new_image->hash, &p->new_image.hash);
+        p->new_image.has_stripe_hash = decode_digest(w->new_image->stripe_hash, &p->new_image.stripe_hash);
     }
     p->verity.tree_data = decode_extent(w->tree_data);
     p->verity.tree = decode_extent(w->tree);
@@ -225,6 +226,8 @@ static Wire__Image *encode_image(const Image *image, Wire__Image *w) {
     w->has_size = w->has_hash = true;
     w->size = image->size;
     w->hash = encode_digest(&image->hash);
+    w->has_stripe_hash = image->has_stripe_hash;
+    w->stripe_hash = encode_digest(&image->stripe_hash);
     return image->present ? w : NULL;
 }
 

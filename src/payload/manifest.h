@@ -47,9 +47,9 @@ typedef struct Operation {
 } Operation;
 
 typedef struct Image {
-    bool present;
+    bool present, has_stripe_hash;
     uint64_t size;
-    Digest hash;
+    Digest hash, stripe_hash; /* see stripes.h */
 } Image;
 
 /* What the device computes itself. A tree or fec of 0 blocks means none. */

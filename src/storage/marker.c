@@ -46,8 +46,9 @@ static bool decode(const uint8_t *copy, Marker *ret) {
         return false;
     *ret = (Marker){.phase = (SnapshotPhase) copy[8], .slot = copy[9], .n_stores = copy[10]};
     for (size_t i = 0; i < ret->n_stores; i++) {
-        ret->stores[i] = (MarkedStore){.id = entries[i].id,
-                                       .image = {true, read_le(entries[i].image_size, 8), entries[i].image_hash}};
+        ret->stores[i] = (MarkedStore){
+            .id = entries[i].id,
+            .image = {.present = true, .size = read_le(entries[i].image_size, 8), .hash = entries[i].image_hash}};
         memcpy(ret->stores[i].partition, entries[i].partition, PARTITION_NAME_MAX);
     }
     return true;

@@ -18,7 +18,7 @@ static size_t round_trip(const Buffer *old, const Buffer *new, PatchFormat forma
     _cleanup_(buffer_done) Buffer patch = {0}, result = {0};
     Error error;
 
-    bsdiff_encode(old, new, &matches, format, EFFORT_ESTIMATE, &patch);
+    bsdiff_encode(old, new, &matches, format, EFFORT_QUICK, &patch);
     assert_int_equal(apply(old, &patch, new->size, &result, &error), 0);
     assert_buffer_equal(&result, new);
     return patch.size;
@@ -110,7 +110,7 @@ static void test_wrong_sizes_are_refused(_unused_ void **state) {
     for (PatchFormat format = PATCH_ANDROID; format <= PATCH_COMPACT; format++) {
         _cleanup_(buffer_done) Buffer patch = {0};
 
-        bsdiff_encode(&old, &new, &matches, format, EFFORT_ESTIMATE, &patch);
+        bsdiff_encode(&old, &new, &matches, format, EFFORT_QUICK, &patch);
         assert_int_equal(apply(&old, &patch, new.size + 1, &result, &error), -1);
         if (format == PATCH_COMPACT) {
             assert_int_equal(apply(&(Buffer){old.data, 100, 0}, &patch, new.size, &result, &error), -1);

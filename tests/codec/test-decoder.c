@@ -15,9 +15,9 @@ static Buffer encode(Compression c, const Buffer *plain) {
                          BZ_OK);
         buffer_truncate(&out, size);
     } else if (c == COMPRESSION_XZ)
-        compress_xz(plain->data, plain->size, &out);
+        compress_xz(plain->data, plain->size, EFFORT_SMALLEST, &out);
     else if (c == COMPRESSION_ZSTD)
-        compress_zstd(plain->data, plain->size, EFFORT_ESTIMATE, &out);
+        compress_zstd(plain->data, plain->size, EFFORT_QUICK, &out);
     else if (c == COMPRESSION_BROTLI)
         compress_brotli(plain->data, plain->size, 4, &out);
     else if (c == COMPRESSION_DEFLATE)

@@ -100,7 +100,7 @@ static int apply_recipe(void (*spoil)(Recipe *), uint64_t memory_max, Error *err
     buffer_append(&data, REPATCH_MAGIC "\0\0\0\0", REPATCH_HEADER_SIZE);
     compress_brotli(encoded.data, encoded.size, 1, &data);
     write_le(data.data + 4, 4, data.size - REPATCH_HEADER_SIZE);
-    bsdiff_encode(&text, &text, &(Matches){&(Match){0, 0, text.size}, 1}, PATCH_COMPACT, EFFORT_ESTIMATE, &data);
+    bsdiff_encode(&text, &text, &(Matches){&(Match){0, 0, text.size}, 1}, PATCH_COMPACT, EFFORT_QUICK, &data);
 
     MemorySource source = memory_source(old.data, old.size);
     BufferSink sink = buffer_sink(&result, new.size);

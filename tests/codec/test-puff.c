@@ -27,7 +27,7 @@ static int apply(const Excerpt *old, const Excerpt *new, const Matches *matches,
     BufferSink sink = buffer_sink(&result, SIZE_MAX);
 
     puff_header_encode(&old->map, &new->map, &patch);
-    bsdiff_encode(excerpt_text(old), excerpt_text(new), matches, format, EFFORT_ESTIMATE, &patch);
+    bsdiff_encode(excerpt_text(old), excerpt_text(new), matches, format, EFFORT_QUICK, &patch);
     if (puffpatch(&source.source, patch.data, patch.size, new->raw.size, &sink.sink, error) < 0)
         return -1;
     assert_buffer_equal(&result, &new->raw);

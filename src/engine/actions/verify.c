@@ -44,12 +44,6 @@ static int verify_explain(void *userdata, Error *error) {
                          : "");
 }
 
-static bool is_right(const Target *t, const Digest *actual) {
-    Digest expected = target_expected_hash(t);
-
-    return digest_equal(actual, &expected) || (t->is_altered && digest_equal(actual, &t->altered));
-}
-
 static void verify_on_read(void *userdata, const Error *error) {
     VerifyAction *v = userdata;
     Attempt *a = v->action.attempt;
@@ -59,12 +53,9 @@ static void verify_on_read(void *userdata, const Error *error) {
         action_complete(v, error);
         return;
     }
-    for (size_t i = 0; i < a->plan->n_targets && !v->wrong; i++) {
-        Digest actual = readback_digest(v->readback, i);
-
-        if (!is_right(&a->plan->targets[i], &actual))
+    for (size_t i = 0; i < a->plan->n_targets && !v->wrong; i++)
+        if (!readback_is_right(v->readback, i))
             v->wrong = &a->plan->targets[i];
-    }
     a->discard = v->wrong;
     pool_submit(a->workers, v->wrong ? verify_explain : release, action_complete, v);
 }
@@ -104,16 +95,16 @@ static void settle_on_read(void *userdata, const Error *error) {
     }
     for (size_t i = 0; i < a->plan->n_targets; i++) {
         Target *t = &a->plan->targets[i];
-        Digest expected = target_expected_hash(t), actual = readback_digest(v->readback, i);
+        Digest expected = target_expected_hash(t);
 
         /* A change that nobody made is the medium's. */
-        if (!is_right(t, &actual) && !t->was_written) {
+        if (!readback_is_right(v->readback, i) && !t->was_written) {
             v->wrong = t;
             a->discard = true;
             pool_submit(a->workers, verify_explain, action_complete, v);
             return;
         }
-        t->altered = actual;
+        t->altered = readback_digest(v->readback, i);
         t->is_altered = !digest_equal(&t->altered, &expected);
         if (t->is_altered)
             log_warning("Postinstall has changed partition %s, so deltas will not fit slot %s.", t->config->name,

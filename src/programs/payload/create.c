@@ -22,6 +22,7 @@ static const char help[] =
     "  --new NAME=IMAGE             what partition NAME shall hold\n"
     "  --old NAME=IMAGE             what it holds in the running slot\n"
     "  --adaptive                   a full payload from which a device fetches only what it lacks\n"
+    "  --fast                       quick to make and larger, for development\n"
     "  --verbatim NAME              take its images as they are, even if compressed or a whole disk\n"
     "  --key FILE|URI               sign with this private key or PKCS#11 object; may be repeated\n"
     "  -o, --output FILE            where to write\n"
@@ -48,6 +49,7 @@ enum {
     OPTION_NEW = OPTION_FIRST,
     OPTION_OLD,
     OPTION_ADAPTIVE,
+    OPTION_FAST,
     OPTION_VERBATIM,
     OPTION_KEY,
     OPTION_COMPATIBLE,
@@ -72,6 +74,7 @@ static const struct option options[] = {
     {"new", required_argument, NULL, OPTION_NEW},
     {"old", required_argument, NULL, OPTION_OLD},
     {"adaptive", no_argument, NULL, OPTION_ADAPTIVE},
+    {"fast", no_argument, NULL, OPTION_FAST},
     {"verbatim", required_argument, NULL, OPTION_VERBATIM},
     {"key", required_argument, NULL, OPTION_KEY},
     {"output", required_argument, NULL, 'o'},
@@ -253,6 +256,9 @@ static void parse_option(Arguments *a, int option, const char *next) {
         break;
     case OPTION_ADAPTIVE:
         a->spec.adaptive = true;
+        break;
+    case OPTION_FAST:
+        a->spec.fast = true;
         break;
     case OPTION_PARTIAL:
         a->spec.partial = true;

@@ -267,6 +267,23 @@ int device_write(const Device *d, uint64_t offset, const void *data, size_t size
     return 0;
 }
 
+/* A slot's free space is mostly zeros from the last time, and an SD card reads faster than it writes, and without wear.
+ * From the first chunk that is not, there is no more looking. */
+static int write_zeros(const Device *d, uint64_t at, uint64_t end, Error *error) {
+    _cleanup_free_ void *allocation = NULL;
+    void *chunk = xmalloc_aligned_within(ZERO_CHUNK, &allocation);
+    Error ignored;
+
+    while (end - at >= ZERO_CHUNK && device_read_uncached(d, at, chunk, ZERO_CHUNK, &ignored) == 0 &&
+           memory_is_zero(chunk, ZERO_CHUNK))
+        at += ZERO_CHUNK;
+    memset(chunk, 0, ZERO_CHUNK);
+    for (; at < end; at += ZERO_CHUNK)
+        if (device_write(d, at, chunk, (size_t) MIN(end - at, ZERO_CHUNK), error) < 0)
+            return -1;
+    return 0;
+}
+
 int device_zero(const Device *d, uint64_t offset, uint64_t size, Error *error) {
     if (check_range(d, offset, size, ERROR_WRITE, error) < 0)
         return -1;
@@ -276,15 +293,7 @@ int device_zero(const Device *d, uint64_t offset, uint64_t size, Error *error) {
     /* On a block device this is "write zeroes, may unmap": it succeeds only where zeros are read back. */
     if (size == 0 || fallocate(d->fd, FALLOC_FL_PUNCH_HOLE | FALLOC_FL_KEEP_SIZE, (off_t) offset, (off_t) size) == 0)
         return 0;
-    if (S_ISBLK(d->stat.st_mode) && ioctl(d->fd, BLKZEROOUT, (uint64_t[]){offset, size}) == 0)
-        return 0;
-
-    _cleanup_free_ void *allocation = NULL;
-    const void *zeros = memset(xmalloc_aligned_within(ZERO_CHUNK, &allocation), 0, ZERO_CHUNK);
-    for (uint64_t done = 0; done < size; done += ZERO_CHUNK)
-        if (device_write(d, offset + done, zeros, (size_t) MIN(size - done, ZERO_CHUNK), error) < 0)
-            return -1;
-    return 0;
+    return write_zeros(d, offset, offset + size, error);
 }
 
 int device_sync(const Device *d, Error *error) {

@@ -42,6 +42,7 @@ typedef struct Method {
     bool (*open)(void **state, bool any_window);
     Step (*step)(void *state, Window *w);
     void (*close)(void *state);
+    bool (*reset)(void *state); /* optional */
 } Method;
 
 struct Decoder {
@@ -143,6 +144,11 @@ static Step zstd_step(void *state, Window *w) {
 static void zstd_close(void *state) {
     ZSTD_freeDCtx(state);
 }
+
+/* A new context asks the processor what it can do, which in a virtual machine takes longer than a block to decode. */
+static bool zstd_reset(void *state) {
+    return !ZSTD_isError(ZSTD_DCtx_reset(state, ZSTD_reset_session_only));
+}
 #endif
 
 #if HAVE_BROTLI
@@ -204,7 +210,7 @@ static const Method methods[COMPRESSION_ZLIB + 1] = {
     [COMPRESSION_BZIP2] = {bzip2_open, bzip2_step, bzip2_close},
 #endif
 #if HAVE_ZSTD
-    [COMPRESSION_ZSTD] = {zstd_open, zstd_step, zstd_close},
+    [COMPRESSION_ZSTD] = {zstd_open, zstd_step, zstd_close, zstd_reset},
 #endif
 #if HAVE_BROTLI
     [COMPRESSION_BROTLI] = {brotli_open, brotli_step, brotli_close},
@@ -253,6 +259,15 @@ static int create(const Decoder *settings, Decoder **ret, Error *error) {
 
 int decoder_new(Compression c, const void *data, size_t size, Decoder **ret, Error *error) {
     return create(&(Decoder){.compression = c, .in = size > 0 ? data : "", .in_size = size}, ret, error);
+}
+
+int decoder_renew(Compression c, const void *data, size_t size, Decoder **d, Error *error) {
+    if (*d && (*d)->compression == c && methods[c].reset && methods[c].reset((*d)->state)) {
+        **d = (Decoder){.compression = c, .state = (*d)->state, .in = size > 0 ? data : "", .in_size = size};
+        return 0;
+    }
+    decoder_free(TAKE_PTR(*d));
+    return decoder_new(c, data, size, d, error);
 }
 
 int decoder_new_for_file(Compression c, Source *file, Decoder **ret, Error *error) {

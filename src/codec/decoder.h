@@ -28,6 +28,8 @@ bool compression_is_available(Compression c);
 typedef struct Decoder Decoder;
 
 int decoder_new(Compression c, const void *data, size_t size, Decoder **ret, Error *error);
+/* The same in place of an earlier one from this function, or of NULL. That can be far cheaper than a new one. */
+int decoder_renew(Compression c, const void *data, size_t size, Decoder **d, Error *error);
 /* For a file from a compressor's own tool, which may hold several streams and need any window. It borrows the source.
  */
 int decoder_new_for_file(Compression c, Source *file, Decoder **ret, Error *error);

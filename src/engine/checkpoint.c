@@ -26,13 +26,13 @@ static void store_payload(const Payload *p, State *s) {
     _cleanup_free_ char *damaged = extents_export(&p->cursor.damaged);
 
     state_set_number(s, group, "next", p->cursor.next);
-    /* An engine that knows no gaps misses the hashes, and starts afresh. */
+    /* An engine that misses a hash which it needs starts afresh. */
     if (p->cursor.has_gaps)
         state_set(s, group, "gaps", "yes");
-    else {
-        store_hash(s, group, "file_hash", &p->cursor.hashes.file);
+    else
         store_hash(s, group, "signing_hash", &p->cursor.hashes.signing);
-    }
+    if (!p->cursor.has_gaps && !p->cursor.hashes.skips_file)
+        store_hash(s, group, "file_hash", &p->cursor.hashes.file);
     if (p->cursor.damaged.n == 0 || p->healed)
         return;
     state_set(s, group, "damaged", damaged);
@@ -92,8 +92,10 @@ static void restore_payload(Payload *p, const State *s) {
     _cleanup_free_ char *group = payload_group(p);
     uint64_t next = state_get_number(s, group, "next");
     Cursor cursor = {.next = (size_t) next, .hashes = p->cursor.hashes, .has_gaps = state_get(s, group, "gaps")};
+
+    cursor.hashes.skips_file |= !sha256_import(&cursor.hashes.file, state_get(s, group, "file_hash"));
     bool hashes_fit = cursor.has_gaps ? payload_allows_gaps(p)
-                                      : sha256_import(&cursor.hashes.file, state_get(s, group, "file_hash")) &&
+                                      : !(cursor.hashes.skips_file && p->probe.properties.has_file_hash) &&
                                             sha256_import(&cursor.hashes.signing, state_get(s, group, "signing_hash"));
 
     /* Operations that were passed over need the fallback. Without one, they are tried again. */

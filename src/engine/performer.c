@@ -1,5 +1,6 @@
 #include "engine/performer.h"
 
+#include <stdatomic.h>
 #include <sys/queue.h>
 
 #include "base/log.h"
@@ -12,28 +13,36 @@
 #define CHECKPOINT_WRITTEN (32 * MIB)
 #define CHECKPOINT_USEC (1 * USEC_PER_SEC)
 #define DAMAGE_REPORTS_MAX 8
+/* A run is lost as a whole to an interruption, so it is also at most this fraction of what came before it. */
+#define RUN_MAX (1 * MIB)
+#define RUN_FRACTION 8
 
+/* A run of steps on its way: read, hashed on the lane, checked, applied. */
 typedef struct Task {
     Performer *performer;
     size_t index;
+    Run run;
     uint8_t *data;
     uint64_t memory;
     PayloadHashes hashes; /* up to and including this task's data */
-    bool finished, damaged;
-    STAILQ_ENTRY(Task) in_window, in_ready;
+    Extents damaged;
+    bool checked, finished;
+    STAILQ_ENTRY(Task) in_window, in_queue;
 } Task;
 
 struct Performer {
     PerformerSpec spec;
 
     _Atomic(const Operation *) zeros;
-    Pool *checker;
-    PayloadHashes hashes; /* the checker's */
+    _Atomic size_t n_damaged;
+    Pool *hasher;
+    PayloadHashes hashes; /* the hasher's */
 
-    STAILQ_HEAD(, Task) window, ready;
-    size_t admitted, n_running, n_busy, n_damaged;
+    STAILQ_HEAD(, Task) window, queue; /* all that are not retired, and those that have yet to be applied */
+    size_t admitted, n_tasks, n_running, n_busy;
+    uint64_t admitted_size;
     Task *reading;
-    uint64_t run_end;
+    uint64_t range_end;
     /* Data that is held, and what running operations need, have a share of the budget each. */
     uint64_t data_held, data_budget, work_held, work_budget;
 
@@ -47,12 +56,8 @@ struct Performer {
 
 static void pump(Performer *p);
 
-static const Step *step_of(const Task *t) {
-    return &t->performer->spec.steps[t->index];
-}
-
-static uint64_t bytes_written(const Performer *p, const Operation *op) {
-    return extents_blocks(&op->target) * p->spec.payload->manifest->block_size;
+static uint8_t *data_of(const Task *t, const Step *step) {
+    return step_fetch_size(step) > 0 ? t->data + (step->operation->data_offset - t->run.data_offset) : NULL;
 }
 
 static void fail(Performer *p, size_t index, const Error *error) {
@@ -67,7 +72,6 @@ static void fail(Performer *p, size_t index, const Error *error) {
 }
 
 static int fail_step(const Step *step, Error *error) {
-
     return error_prefix(error, "partition %s, operation %zu (%s)", step->partition->name,
                         (size_t) (step->operation - step->partition->operations),
                         operation_type_name(step->operation->type));
@@ -75,31 +79,57 @@ static int fail_step(const Step *step, Error *error) {
 
 static void release_data(Task *t) {
     if (t->data)
-        t->performer->data_held -= step_of(t)->operation->data_size;
+        t->performer->data_held -= t->run.data_size;
     free(TAKE_PTR(t->data));
 }
 
-static int task_apply(void *userdata, Error *error) {
-    const Task *t = userdata;
-    const Step *step = step_of(t);
-    Attempt *a = t->performer->spec.attempt;
-    const ApplyContext context = {
-        .block_size = t->performer->spec.payload->manifest->block_size,
-        .source = step->target->source,
-        .target = step->target->device,
-        .gate = &a->gate,
-        .progress = step_takes_time(step) ? &a->bytes_written : NULL,
-        .zeros = &t->performer->zeros,
-        .unfit_formats = t->performer->spec.payload->unfit_formats,
-    };
+static void task_free(Task *t) {
+    release_data(t);
+    extents_done(&t->damaged);
+    free(t);
+}
 
-    if (step->need != NEED_ALL)
-        return 0;
+static int apply_step(Task *t, const Step *step, ApplyContext *context, Error *error) {
+    Performer *p = t->performer;
+
+    context->progress = step_takes_time(step) ? &p->spec.attempt->bytes_written : NULL;
     if (step->target->distrust_source && operation_reads_source(step->operation))
         error_set(error, ERROR_SOURCE, "the running slot is not the image this delta was made from");
-    else if (operation_apply(&context, step->operation, t->data, error) == 0)
+    else if (operation_apply(context, step->operation, data_of(t, step), error) == 0)
         return 0;
-    return fail_step(step, error);
+    fail_step(step, error);
+    if (error->code != ERROR_SOURCE || !p->spec.cursor || !p->spec.payload->headers.fallback_url)
+        return -1;
+    if (atomic_fetch_add(&p->n_damaged, 1) < DAMAGE_REPORTS_MAX)
+        log_warning("To be rebuilt from the full payload: %s.", error->message);
+    extents_append(&t->damaged, (size_t) (step - p->spec.steps), 1);
+    return 0;
+}
+
+static int task_apply(void *userdata, Error *error) {
+    Task *t = userdata;
+    Performer *p = t->performer;
+    const Step *first = t->run.steps, *end = first + t->run.n;
+    _cleanup_(batch_done) Batch batch = {.source = first->target->source, .target = first->target->device};
+    ApplyContext context = {
+        .block_size = p->spec.payload->manifest->block_size,
+        .source = batch.source,
+        .target = batch.target,
+        .gate = &p->spec.attempt->gate,
+        .zeros = &p->zeros,
+        .unfit_formats = p->spec.payload->unfit_formats,
+        .batch = t->run.n > 1 ? &batch : NULL,
+    };
+
+    if (first->need != NEED_ALL)
+        return 0;
+    for (const Step *step = first; context.batch && step < end; step++)
+        batch_expect(&batch, &step->operation->source, context.block_size);
+    batch_prefetch(&batch);
+    for (const Step *step = first; step < end; step++)
+        if (apply_step(t, step, &context, error) < 0)
+            return -1;
+    return batch_flush(&batch, error) < 0 ? fail_step(end - 1, error) : 0;
 }
 
 static void task_on_applied(void *userdata, const Error *error) {
@@ -110,28 +140,20 @@ static void task_on_applied(void *userdata, const Error *error) {
     p->n_running--;
     p->work_held -= t->memory;
     release_data(t);
-
-    t->damaged = error && error->code == ERROR_SOURCE && p->spec.cursor && p->spec.payload->headers.fallback_url;
-    if (t->damaged && ++p->n_damaged <= DAMAGE_REPORTS_MAX)
-        log_warning("To be rebuilt from the full payload: %s.", error->message);
-    t->finished = !error || t->damaged;
-    if (!t->finished)
+    t->finished = !error;
+    if (error)
         fail(p, t->index, error);
     pump(p);
 }
 
-/* On a lane, because the payload's own hashes take the data in order. */
 static int task_check(void *userdata, Error *error) {
     Task *t = userdata;
     Performer *p = t->performer;
-    const Operation *op = step_of(t)->operation;
 
-    if (gate_pass(&p->spec.attempt->gate, error) < 0 || operation_check_data(op, t->data, error) < 0)
-        return fail_step(step_of(t), error);
-    if (p->spec.cursor) {
-        payload_hashes_update(&p->hashes, t->data, (size_t) op->data_size);
-        t->hashes = p->hashes;
-    }
+    for (const Step *step = t->run.steps; step < t->run.steps + t->run.n; step++)
+        if (step_fetch_size(step) > 0 && (gate_pass(&p->spec.attempt->gate, error) < 0 ||
+                                          operation_check_data(step->operation, data_of(t, step), error) < 0))
+            return fail_step(step, error);
     return 0;
 }
 
@@ -140,37 +162,52 @@ static void task_on_checked(void *userdata, const Error *error) {
     Performer *p = t->performer;
 
     p->n_busy--;
+    t->checked = !error;
     if (error)
         fail(p, t->index, error);
-    else
-        STAILQ_INSERT_TAIL(&p->ready, t, in_ready);
     pump(p);
+}
+
+/* On a lane, because the payload's own hashes take the data in order. They count only once the task retires. */
+static int task_hash(void *userdata, _unused_ Error *error) {
+    Task *t = userdata;
+    Performer *p = t->performer;
+
+    if (p->spec.cursor)
+        payload_hashes_update(&p->hashes, t->data, (size_t) t->run.data_size);
+    t->hashes = p->hashes;
+    return 0;
+}
+
+static void task_on_hashed(void *userdata, _unused_ const Error *error) {
+    Task *t = userdata;
+
+    pool_submit(t->performer->spec.attempt->workers, task_check, task_on_checked, t);
 }
 
 static void task_on_read(void *userdata, size_t got, const Error *failure) {
     Task *t = userdata;
     Performer *p = t->performer;
-    const Operation *op = step_of(t)->operation;
     Error error;
 
     p->reading = NULL;
-    if (!failure && got == op->data_size)
-        pool_submit(p->checker, task_check, task_on_checked, t);
+    if (!failure && got == t->run.data_size)
+        pool_submit(p->hasher, task_hash, task_on_hashed, t);
     else {
         if (!failure)
-            probe_fail_short(&p->spec.payload->probe, p->spec.data_start + op->data_offset + got, &error);
+            probe_fail_short(&p->spec.payload->probe, p->spec.data_start + t->run.data_offset + got, &error);
         p->n_busy--;
         fail(p, t->index, failure ? failure : &error);
     }
     pump(p);
 }
 
-/* Where the data ends that follows on from this step's without a gap. */
-static uint64_t find_run_end(const Performer *p, size_t index) {
+/* Where the data ends that follows on from this task's without a gap. */
+static uint64_t find_range_end(const Performer *p, const Task *t) {
     const Manifest *m = p->spec.payload->manifest;
-    uint64_t end = p->spec.steps[index].operation->data_offset;
+    uint64_t end = t->run.data_offset;
 
-    for (; index < p->spec.n_steps; index++) {
+    for (size_t index = t->index; index < p->spec.n_steps; index++) {
         const Operation *op = p->spec.steps[index].operation;
         if (op->data_size > 0 && (op->data_offset != end || p->spec.steps[index].need == NEED_NOTHING))
             return end;
@@ -180,53 +217,64 @@ static uint64_t find_run_end(const Performer *p, size_t index) {
 }
 
 static bool admit(Performer *p) {
-    if (p->admitted >= MIN(p->spec.n_steps, p->failed_at) || p->admitted - *p->spec.next >= WINDOW_MAX)
+    size_t end = MIN(p->spec.n_steps, p->failed_at);
+
+    if (p->admitted >= end || p->n_tasks >= WINDOW_MAX)
         return false;
 
-    const Step *step = &p->spec.steps[p->admitted];
-    const Operation *op = step->operation;
-    if (step_fetch_size(step) > 0 &&
-        (p->reading || (p->data_held > 0 && p->data_held + op->data_size > p->data_budget)))
+    Run run = steps_take_run(p->spec.steps + p->admitted, end - p->admitted, p->spec.payload->manifest->block_size,
+                             MIN(MIN(p->admitted_size / RUN_FRACTION, p->data_budget / 2), RUN_MAX));
+    if (run.data_size > 0 && (p->reading || (p->data_held > 0 && p->data_held + run.data_size > p->data_budget)))
         return false;
 
     Task *t = NEW(Task, 1);
-    *t = (Task){.performer = p, .index = p->admitted++, .finished = step->need == NEED_NOTHING};
+    *t = (Task){.performer = p, .index = p->admitted, .run = run, .checked = run.data_size == 0};
+    p->admitted += run.n;
+    p->admitted_size += run.size;
+    p->n_tasks++;
     STAILQ_INSERT_TAIL(&p->window, t, in_window);
-    if (t->finished)
+    t->finished = run.steps->need == NEED_NOTHING;
+    if (!t->finished)
+        STAILQ_INSERT_TAIL(&p->queue, t, in_queue);
+    if (run.data_size == 0)
         return true;
-    if (op->data_size == 0) {
-        STAILQ_INSERT_TAIL(&p->ready, t, in_ready);
-        return true;
-    }
 
-    if (op->data_offset >= p->run_end)
-        p->run_end = find_run_end(p, t->index);
-    t->data = xmalloc((size_t) op->data_size);
-    p->data_held += op->data_size;
+    if (run.data_offset >= p->range_end)
+        p->range_end = find_range_end(p, t);
+    t->data = xmalloc((size_t) run.data_size);
+    p->data_held += run.data_size;
     p->reading = t;
     p->n_busy++;
-    fetcher_read(p->spec.fetcher, p->spec.data_start + op->data_offset, t->data, (size_t) op->data_size,
-                 p->spec.data_start + p->run_end, task_on_read, t);
+    fetcher_read(p->spec.fetcher, p->spec.data_start + run.data_offset, t->data, (size_t) run.data_size,
+                 p->spec.data_start + p->range_end, task_on_read, t);
     return true;
 }
 
+static uint64_t task_memory(const Task *t) {
+    uint32_t block_size = t->performer->spec.payload->manifest->block_size;
+    uint64_t most = 0;
+
+    for (const Step *step = t->run.steps; step < t->run.steps + t->run.n; step++)
+        most = MAX(most, operation_memory(step->operation, data_of(t, step), block_size));
+    return most + (t->run.n > 1 ? BATCH_GATHER_MAX : 0);
+}
+
+/* In order, which is how flash likes to be written. */
 static bool dispatch(Performer *p) {
     Attempt *a = p->spec.attempt;
-    Task *t = STAILQ_FIRST(&p->ready);
+    Task *t = STAILQ_FIRST(&p->queue);
 
     /* A few more than there are workers, so that none waits for the loop. */
-    if (!t || p->n_running >= (size_t) a->n_workers + 2)
+    if (!t || !t->checked || t->index >= p->failed_at || p->n_running >= (size_t) a->n_workers + 2)
         return false;
-    t->memory = operation_memory(step_of(t)->operation, t->data, p->spec.payload->manifest->block_size);
+    t->memory = task_memory(t);
     if (p->n_running > 0 && p->work_held + t->memory > p->work_budget)
         return false;
-    STAILQ_REMOVE_HEAD(&p->ready, in_ready);
-    if (t->index < p->failed_at) {
-        p->work_held += t->memory;
-        p->n_running++;
-        p->n_busy++;
-        pool_submit(a->workers, task_apply, task_on_applied, t);
-    }
+    STAILQ_REMOVE_HEAD(&p->queue, in_queue);
+    p->work_held += t->memory;
+    p->n_running++;
+    p->n_busy++;
+    pool_submit(a->workers, task_apply, task_on_applied, t);
     return true;
 }
 
@@ -238,34 +286,38 @@ static void performer_on_checkpoint(void *userdata) {
     checkpointer_request(p->spec.attempt->checkpointer, NULL, NULL);
 }
 
+static void advance_cursor(Cursor *cursor, const Task *t) {
+    if (t->run.data_size > 0)
+        cursor->hashes = t->hashes;
+    for (const Step *step = t->run.steps; step < t->run.steps + t->run.n; step++)
+        cursor->has_gaps |= step_fetch_size(step) < step->operation->data_size;
+    for (size_t i = 0; i < t->damaged.n; i++)
+        extents_append(&cursor->damaged, t->damaged.items[i].start, t->damaged.items[i].count);
+}
+
 static bool retire(Performer *p) {
     Task *t = STAILQ_FIRST(&p->window);
-    Cursor *cursor = p->spec.cursor;
 
     if (!t || !t->finished)
         return false;
 
-    const Step *step = step_of(t);
-    *p->spec.next = t->index + 1;
-    if (cursor && step_fetch_size(step) > 0)
-        cursor->hashes = t->hashes;
-    else if (cursor && step->operation->data_size > 0)
-        cursor->has_gaps = true;
-    if (cursor && t->damaged)
-        extents_append(&cursor->damaged, t->index, 1);
-    p->spec.attempt->partition = step->target->config->name;
+    *p->spec.next = t->index + t->run.n;
+    if (p->spec.cursor)
+        advance_cursor(p->spec.cursor, t);
+    p->spec.attempt->partition = t->run.steps->target->config->name;
 
-    p->unsaved_received += step_fetch_size(step);
-    p->unsaved_written += step->need == NEED_ALL ? bytes_written(p, step->operation) : 0;
+    p->unsaved_received += t->run.data_size;
+    p->unsaved_written += t->run.steps->need == NEED_ALL ? t->run.size : 0;
     /* While data waits for a worker, the link is not what is scarce, and each sync would slow the disk that is. */
-    bool link_is_scarce = STAILQ_EMPTY(&p->ready);
+    bool link_is_scarce = STAILQ_EMPTY(&p->queue) || STAILQ_FIRST(&p->queue) == p->reading;
     if ((link_is_scarce && p->unsaved_received >= CHECKPOINT_RECEIVED) || p->unsaved_written >= CHECKPOINT_WRITTEN)
         performer_on_checkpoint(p);
     else if (!timer_is_armed(&p->checkpoint))
         timer_arm(&p->checkpoint, CHECKPOINT_USEC);
 
     STAILQ_REMOVE_HEAD(&p->window, in_window);
-    free(t);
+    p->n_tasks--;
+    task_free(t);
     return true;
 }
 
@@ -297,14 +349,14 @@ Performer *performer_new(const PerformerSpec *spec) {
     /* The rest of the budget is slack for the heap. */
     *p = (Performer){
         .spec = *spec,
-        .checker = pool_new(a->event, 1),
+        .hasher = pool_new(a->event, 1),
         .admitted = *spec->next,
         .data_budget = a->config->memory_budget / 6,
         .work_budget = a->config->memory_budget / 2,
         .failed_at = SIZE_MAX,
     };
     STAILQ_INIT(&p->window);
-    STAILQ_INIT(&p->ready);
+    STAILQ_INIT(&p->queue);
     timer_init(&p->checkpoint, a->event, performer_on_checkpoint, p);
     if (p->admitted < spec->n_steps)
         a->partition = spec->steps[p->admitted].target->config->name;
@@ -322,10 +374,8 @@ void performer_cancel(Performer *p) {
 void performer_free(Performer *p) {
     if (!p)
         return;
-    for (Task *t; (t = STAILQ_FIRST(&p->window)); free(t)) {
+    for (Task *t; (t = STAILQ_FIRST(&p->window)); task_free(t))
         STAILQ_REMOVE_HEAD(&p->window, in_window);
-        release_data(t);
-    }
-    pool_free(p->checker);
+    pool_free(p->hasher);
     free(p);
 }

@@ -8,6 +8,7 @@
 #include "base/log.h"
 #include "base/version.h"
 #include "engine/compressors.h"
+#include "fetch/url.h"
 #include "payload/apply.h"
 
 #define SOURCE_SAMPLE (32 * MIB)
@@ -119,6 +120,8 @@ int preflight_payload(const Config *config, Plan *plan, Payload *p, Error *error
         return -1;
     p->id = sha256_of(m->raw.data, m->raw.size);
     payload_hashes_init(&p->cursor.hashes, m);
+    /* A download keeps it though nobody asks: a later attempt may, and would have to fetch everything again. */
+    p->cursor.hashes.skips_file = !p->probe.properties.has_file_hash && !url_is_http(p->url);
 
     /* The other kinds may be given the metadata alone. */
     if (plan->kind == PLAN_INSTALL && probe_check_size(&p->probe, p->manifest, error) < 0)

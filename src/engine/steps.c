@@ -44,3 +44,23 @@ void steps_close_gaps(Step *steps, size_t n, uint64_t gap_max) {
         before = &steps[i];
     }
 }
+
+Run steps_take_run(const Step *steps, size_t n, uint32_t block_size, uint64_t limit) {
+    Run run = {.steps = steps};
+    uint64_t source_size = 0;
+
+    for (const Step *s = steps; s < steps + n && s->target == steps->target && s->need == steps->need; s++) {
+        uint64_t size = extents_blocks(&s->operation->target) * block_size, data_size = step_fetch_size(s);
+        bool gap = run.data_size > 0 && data_size > 0 && s->operation->data_offset != run.data_offset + run.data_size;
+
+        source_size += extents_blocks(&s->operation->source) * block_size;
+        if (run.n > 0 && (gap || MAX(MAX(run.size + size, run.data_size + data_size), source_size) > limit))
+            break;
+        if (run.data_size == 0)
+            run.data_offset = s->operation->data_offset;
+        run.n++;
+        run.size += size;
+        run.data_size += data_size;
+    }
+    return run;
+}

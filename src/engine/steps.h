@@ -28,3 +28,14 @@ uint64_t steps_fetch_size(const Step *steps, size_t n);
 
 /* Makes the steps read the data that lies between two ranges, where it is at most gap_max bytes. */
 void steps_close_gaps(Step *steps, size_t n, uint64_t gap_max);
+
+/* Steps that are taken together: they have one target and one need, and their data has no gaps. */
+typedef struct Run {
+    const Step *steps;
+    size_t n;
+    uint64_t data_offset, data_size; /* of what is fetched */
+    uint64_t size;                   /* of what their operations write */
+} Run;
+
+/* The first of the steps, and as many after it as keep what is fetched, read and written each within the limit. */
+Run steps_take_run(const Step *steps, size_t n, uint32_t block_size, uint64_t limit);

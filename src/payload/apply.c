@@ -11,11 +11,14 @@
 
 /* Output of up to this size is made in one piece, which spares zstd its window and a copy. */
 #define WRITE_BUFFER_MAX (2 * MIB)
-/* Patches write in small steps, and gain nothing from a large buffer. */
+/* Patches and copies gain nothing from a large buffer. */
 #define PATCH_BUFFER_MAX (512 * KIB)
 /* A patch's source of up to this size is read once and kept. A larger one is read twice: to hash it, and to use it. */
 #define SOURCE_IN_MEMORY_MAX (4 * MIB)
 #define PREFETCH_MAX (16 * MIB)
+/* From this size on, an extent is worth a request of its own. Smaller ones are all queued at once, through the cache.
+ */
+#define DIRECT_READ_MIN (128 * KIB)
 #define HASH_CHUNK (256 * KIB)
 #define ZERO_STEP (32 * MIB)
 #define BZIP2_STATE (4 * MIB)
@@ -26,6 +29,7 @@ typedef struct Reader {
     const ApplyContext *context;
     const Extents *extents;
     uint64_t *ends; /* each extent's end in the stream */
+    bool once;      /* it is read from start to end, into aligned buffers */
 } Reader;
 
 /* Target extents as one stream, behind an aligned buffer. */
@@ -39,6 +43,13 @@ typedef struct Writer {
     uint8_t *buffer;
     size_t size, capacity;
 } Writer;
+
+static bool reads_directly(const Reader *r, size_t extent) {
+    const ApplyContext *c = r->context;
+
+    return r->once && !c->batch && c->block_size % DEVICE_ALIGNMENT == 0 &&
+           r->extents->items[extent].count * c->block_size >= DIRECT_READ_MIN;
+}
 
 static int reader_read(Source *source, uint64_t offset, void *data, size_t size, Error *error) {
     const Reader *r = CONTAINER_OF(source, Reader, source);
@@ -59,21 +70,21 @@ static int reader_read(Source *source, uint64_t offset, void *data, size_t size,
             return -1;
         if (!r->context->source)
             return error_set(error, ERROR_SOURCE, "the source partition is missing");
-        if (device_read(r->context->source, extent_end(r->extents->items[i]) * r->context->block_size - ahead,
-                        (uint8_t *) data + done, n, error) < 0)
+        if ((reads_directly(r, i) ? device_read_uncached : device_read)(
+                r->context->source, extent_end(r->extents->items[i]) * r->context->block_size - ahead,
+                (uint8_t *) data + done, n, error) < 0)
             return error_wrap(error, ERROR_SOURCE, "the source is unreadable");
         done += n;
     }
     return 0;
 }
 
-static Reader reader_make(const ApplyContext *c, const Extents *extents) {
-    Reader r = {{reader_read, 0}, c, extents, NEW(uint64_t, extents->n)};
+static Reader reader_make(const ApplyContext *c, const Extents *extents, bool once) {
+    Reader r = {{reader_read, 0}, c, extents, NEW(uint64_t, extents->n), once};
 
     for (size_t i = 0; i < extents->n; i++) {
         r.ends[i] = r.source.size += extents->items[i].count * c->block_size;
-        /* So that the disk has all the scattered pieces in its queue at once. */
-        if (c->source && r.source.size <= PREFETCH_MAX)
+        if (c->source && !c->batch && !reads_directly(&r, i) && r.source.size <= PREFETCH_MAX)
             device_prefetch(c->source, extents->items[i].start * c->block_size,
                             extents->items[i].count * c->block_size);
     }
@@ -82,16 +93,11 @@ static Reader reader_make(const ApplyContext *c, const Extents *extents) {
 
 static void reader_done(Reader *r) {
     /* The old slot's blocks must not push the running system's files out of the cache. */
-    for (size_t i = 0; r->context->source && i < r->extents->n; i++)
-        if (r->extents->items[i].count > 0)
+    for (size_t i = 0; r->context->source && !r->context->batch && i < r->extents->n; i++)
+        if (r->extents->items[i].count > 0 && !reads_directly(r, i))
             device_forget(r->context->source, r->extents->items[i].start * r->context->block_size,
                           r->extents->items[i].count * r->context->block_size);
     free(r->ends);
-}
-
-static void count_progress(const ApplyContext *c, uint64_t bytes) {
-    if (c->progress)
-        *c->progress += bytes;
 }
 
 /* An image need not end with a whole block, and neither need its partition. */
@@ -99,6 +105,19 @@ static uint64_t within_target(const ApplyContext *c, uint64_t offset, uint64_t s
     uint64_t end = offset + size, device_end = c->target->size;
 
     return offset <= device_end && end > device_end && end - device_end < c->block_size ? device_end - offset : size;
+}
+
+/* NULL data stands for zeros. */
+static int write_target(const ApplyContext *c, uint64_t offset, const void *data, uint64_t size, Error *error) {
+    uint64_t n = within_target(c, offset, size);
+
+    if (gate_pass(c->gate, error) < 0 || (c->batch ? batch_write(c->batch, offset, data, n, error)
+                                          : data   ? device_write(c->target, offset, data, (size_t) n, error)
+                                                   : device_zero(c->target, offset, n, error)) < 0)
+        return -1;
+    if (c->progress)
+        *c->progress += size;
+    return 0;
 }
 
 static int writer_flush(Writer *w, Error *error) {
@@ -109,11 +128,8 @@ static int writer_flush(Writer *w, Error *error) {
             w->extent++;
 
         size_t n = (size_t) MIN(w->extent->count * c->block_size - w->within, w->size - done);
-        uint64_t at = w->extent->start * c->block_size + w->within;
-        if (gate_pass(c->gate, error) < 0 ||
-            device_write(c->target, at, w->buffer + done, (size_t) within_target(c, at, n), error) < 0)
+        if (write_target(c, w->extent->start * c->block_size + w->within, w->buffer + done, n, error) < 0)
             return -1;
-        count_progress(c, n);
         w->within += n;
         done += n;
     }
@@ -152,7 +168,7 @@ static int writer_write(Sink *sink, const void *data, size_t size, Error *error)
 
 static size_t writer_capacity(const Operation *op, uint32_t block_size) {
     return (size_t) MIN(extents_blocks(&op->target) * block_size,
-                        operation_reads_source(op) && operation_has_data(op) ? PATCH_BUFFER_MAX : WRITE_BUFFER_MAX);
+                        operation_reads_source(op) ? PATCH_BUFFER_MAX : WRITE_BUFFER_MAX);
 }
 
 static Writer writer_make(const ApplyContext *c, const Operation *op) {
@@ -183,7 +199,8 @@ static int compare_source(const Operation *op, Digest actual, Error *error) {
 }
 
 static int check_source(Reader *r, const Operation *op, Error *error) {
-    _cleanup_free_ uint8_t *chunk = xmalloc(HASH_CHUNK);
+    _cleanup_free_ void *allocation = NULL;
+    uint8_t *chunk = xmalloc_aligned_within(HASH_CHUNK, &allocation);
     Sha256 hash;
 
     sha256_init(&hash);
@@ -197,7 +214,7 @@ static int check_source(Reader *r, const Operation *op, Error *error) {
 }
 
 int operation_check_source(const ApplyContext *c, const Operation *op, Error *error) {
-    _cleanup_(reader_done) Reader reader = reader_make(c, &op->source);
+    _cleanup_(reader_done) Reader reader = reader_make(c, &op->source, true);
 
     return check_source(&reader, op, error);
 }
@@ -216,12 +233,9 @@ static int apply_zero(const ApplyContext *c, const Operation *op, Error *error) 
     for (size_t i = 0; i < op->target.n; i++) {
         uint64_t end = extent_end(op->target.items[i]) * c->block_size;
 
-        for (uint64_t at = op->target.items[i].start * c->block_size; at < end; at += ZERO_STEP) {
-            if (gate_pass(c->gate, error) < 0 ||
-                device_zero(c->target, at, within_target(c, at, MIN(end - at, ZERO_STEP)), error) < 0)
+        for (uint64_t at = op->target.items[i].start * c->block_size; at < end; at += ZERO_STEP)
+            if (write_target(c, at, NULL, MIN(end - at, ZERO_STEP), error) < 0)
                 return -1;
-            count_progress(c, MIN(end - at, ZERO_STEP));
-        }
     }
     return 0;
 }
@@ -248,15 +262,16 @@ static Compression compression_of(uint32_t type) {
 
 static int apply_replace(const ApplyContext *c, const Operation *op, const void *data, Error *error) {
     _cleanup_(writer_done) Writer w = writer_make(c, op);
-    _cleanup_(decoder_freep) Decoder *decoder = NULL;
+    _cleanup_(decoder_freep) Decoder *own = NULL;
+    Decoder **decoder = c->batch ? &c->batch->decoder : &own;
     bool all_zero = true;
     uint8_t extra;
     ssize_t n;
 
-    if (decoder_new(compression_of(op->type), data, (size_t) op->data_size, &decoder, error) < 0)
+    if (decoder_renew(compression_of(op->type), data, (size_t) op->data_size, decoder, error) < 0)
         return -1;
     while (w.left > 0) {
-        n = decoder_read(decoder, w.buffer + w.size, writer_room(&w), error);
+        n = decoder_read(*decoder, w.buffer + w.size, writer_room(&w), error);
         if (n == 0 && w.left >= c->block_size)
             return error_set(error, ERROR_OPERATION,
                              "the data decodes to %" PRIu64 " bytes fewer than its extents hold", w.left);
@@ -269,7 +284,7 @@ static int apply_replace(const ApplyContext *c, const Operation *op, const void 
         if (n < 0 || writer_commit(&w, (size_t) n, error) < 0)
             return -1;
     }
-    n = decoder_read(decoder, &extra, 1, error);
+    n = decoder_read(*decoder, &extra, 1, error);
     if (n == 0 && all_zero && c->zeros)
         *c->zeros = op;
     return n > 0 ? fail_too_long(error) : (int) n;
@@ -286,7 +301,7 @@ static bool writes_zeros(const ApplyContext *c, const Operation *op) {
 
 /* Hashed as it is copied: wrong blocks in a slot that is marked unbootable do no harm. */
 static int apply_copy(const ApplyContext *c, const Operation *op, Error *error) {
-    _cleanup_(reader_done) Reader r = reader_make(c, &op->source);
+    _cleanup_(reader_done) Reader r = reader_make(c, &op->source, true);
     _cleanup_(writer_done) Writer w = writer_make(c, op);
     Sha256 hash;
 
@@ -308,15 +323,17 @@ static bool is_lz4diff(const Operation *op) {
 }
 
 static int apply_patch(const ApplyContext *c, const Operation *op, const void *data, Error *error) {
-    _cleanup_(reader_done) Reader r = reader_make(c, &op->source);
+    bool keep = extents_blocks(&op->source) * c->block_size <= SOURCE_IN_MEMORY_MAX;
+    _cleanup_(reader_done) Reader r = reader_make(c, &op->source, keep);
     _cleanup_(writer_done) Writer w = writer_make(c, op);
-    _cleanup_free_ uint8_t *kept = NULL;
+    _cleanup_free_ void *allocation = NULL;
     MemorySource memory;
     Source *old = &r.source;
 
-    if (r.source.size <= SOURCE_IN_MEMORY_MAX) {
+    if (keep) {
         size_t size = (size_t) r.source.size;
-        kept = xmalloc(size);
+        uint8_t *kept = xmalloc_aligned_within(size, &allocation);
+
         if (reader_read(&r.source, 0, kept, size, error) < 0 || compare_source(op, sha256_of(kept, size), error) < 0)
             return -1;
         memory = memory_source(kept, size);

@@ -4,6 +4,7 @@
 
 #include "base/device.h"
 #include "base/gate.h"
+#include "payload/batch.h"
 #include "payload/manifest.h"
 
 /* Where the operations of one partition read and write. */
@@ -17,6 +18,7 @@ typedef struct ApplyContext {
      * free space, and the others need neither decoding nor writing. */
     _Atomic(const Operation *) *zeros;
     uint32_t unfit_formats; /* from recompression_find_unfit(); operations that use one fail at once */
+    Batch *batch; /* or NULL. It must have been told of the operations' sources, and is to be flushed after them. */
 } ApplyContext;
 
 /* Refuses, by name, a type that this build cannot apply. */

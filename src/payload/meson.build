@@ -4,5 +4,5 @@ payload = declare_dependency(
   link_with: static_library('payload',
     'apply.c', 'extent.c', 'headers.c', 'key-forms.c', 'keyring.c', 'manifest.c', 'manifest-check.c',
     'manifest-wire.c', 'metadata.c', 'probe.c', 'signatures.c', 'verity.c', 'zip.c', payload_proto,
-    'index.c', 'recompression.c', 'stripes.c',
+    'batch.c', 'index.c', 'recompression.c', 'stripes.c',
     dependencies: payload_libraries))

@@ -152,13 +152,15 @@ void payload_hashes_init(PayloadHashes *h, const Metadata *m) {
     sha256_init(&h->signing);
     sha256_update(&h->signing, m->signed_size, m->raw.data);
     h->file = h->signing;
+    h->skips_file = false;
     sha256_update(&h->file, m->raw.size - m->signed_size, m->raw.data + m->signed_size);
 }
 
 void payload_hashes_update(PayloadHashes *h, const void *data, size_t size) {
     if (size == 0)
         return;
-    sha256_update(&h->file, size, data);
+    if (!h->skips_file)
+        sha256_update(&h->file, size, data);
     sha256_update(&h->signing, size, data);
 }
 

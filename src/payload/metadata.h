@@ -36,6 +36,7 @@ uint64_t payload_size(const Metadata *m, const Manifest *manifest);
 typedef struct PayloadHashes {
     Sha256 file;    /* everything: FILE_HASH */
     Sha256 signing; /* everything but the two signature blocks */
+    bool skips_file;
 } PayloadHashes;
 
 void payload_hashes_init(PayloadHashes *h, const Metadata *m);

@@ -165,7 +165,7 @@ def test_a_step_that_was_skipped_and_then_fails_undoes_the_switch(device, verb):
 
 @pytest.mark.parametrize("then", ["activate", "apply"])
 def test_a_step_that_resizes_its_slot(device, server, loop_device, then):
-    payload = Payload(step(device, 'resize2fs -f "$UPDATE_ENGINE_DEVICE"'), version="2")
+    payload = Payload(step(device, 'resize2fs -f "$UPDATE_ENGINE_DEVICE"', striped=then == "activate"), version="2")
     device.partition("root", 4 * MIB)
     device.slots["root"][1] = loop_device(device.slots["root"][1])
     url = server.publish(payload)
@@ -182,11 +182,13 @@ def test_a_step_that_resizes_its_slot(device, server, loop_device, then):
     assert "Error 15" in device.ctl("activate", check=False).stderr
 
 
+@pytest.mark.parametrize("striped", [False, True])
 @pytest.mark.parametrize("by", ["the step", "the medium"])
-def test_another_partition_that_changes_during_the_step(device, loop_device, by):
+def test_another_partition_that_changes_during_the_step(device, loop_device, by, striped):
     medium = device.partition("usr", MIB).slots["usr"][1]
     device.slots["usr"][1] = loop_device(medium)
     target = medium if by == "the medium" else device.slots["usr"][1]
-    payload = Payload(step(device, f"echo changed | dd of={target} conv=notrunc"), full("usr", noise(MIB)))
+    payload = Payload(step(device, f"echo changed | dd of={target} conv=notrunc"),
+                      full("usr", noise(MIB), striped=striped))
     assert device.partition("root", 2 * MIB).sideload(payload).code == (15 if by == "the medium" else 0)
     assert device.boot()["Active"] == ("A" if by == "the medium" else "B")

@@ -10,6 +10,7 @@ import zstandard
 from support import generator as g
 from support.common import BLOCK, KIB, MIB, needs_root, needs_tool, run
 from support.generator import create, extract, info, refused, round_trip, tool, write
+from support.payloads import stripe_hash
 
 
 @pytest.fixture
@@ -57,6 +58,29 @@ def test_odd_size(size, tmp_path):
 
 
 @needs_tool("img2simg")
+def new_image(payload):
+    return g.fields(g.fields(g.fields(g.split(payload)[0][24:])[13][0])[7][0])
+
+
+def test_the_stripe_hash_is_as_documented(tmp_path):
+    data = write(tmp_path / "new/root.img", mixed_data() + bytes(100)).read_bytes()
+    assert not new_image(create(tmp_path, "--fast", "--android"))[10040]
+    payload = create(tmp_path, "--fast")
+    assert new_image(payload)[10040] == [stripe_hash(data)]
+
+    payload.write_bytes(payload.read_bytes().replace(stripe_hash(data), bytes(32)))
+    assert "stripe hash" in refused("extract", payload, "-o", tmp_path / "out")
+
+
+@pytest.mark.parametrize("options, old", [([], False), (["--android"], False), (["--adaptive"], False), ([], True)])
+def test_fast_payloads_are_right_and_only_larger(options, old, tmp_path):
+    rng = random.Random(3)
+    data = write(tmp_path / "new/root.img", g.prose(rng, 128 * KIB)).read_bytes()
+    write(tmp_path / "old/root.img", g.edit(rng, data, 1000))
+    size = create(tmp_path, *options, old=old).stat().st_size
+    assert size < round_trip(tmp_path, "--fast", *options, old=old).stat().st_size < 1.5 * size
+
+
 def test_android_sparse_image(tmp_path):
     text = g.prose(random.Random(4), 8 * BLOCK)
     raw = write(tmp_path / "raw.img", text + bytes(MIB) + b"fill" * BLOCK + b"x" * BLOCK)

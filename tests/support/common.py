@@ -1,4 +1,5 @@
 """Where the programs are, and the small things that every test needs."""
+import collections
 import os
 import shutil
 import subprocess
@@ -71,3 +72,10 @@ def wait_for(condition, what="the condition", timeout=TIMEOUT):
         assert time.monotonic() < deadline, f"timed out waiting for {what}"
         time.sleep(0.01)
     return value
+
+
+def block_counters(device):
+    """What the kernel has sent to a block device. Zeroing a range counts as a write of that size."""
+    fields = Path("/sys/class/block", Path(device).name, "stat").read_text().split()
+    return collections.Counter(reads=int(fields[0]), writes=int(fields[4]), written=int(fields[6]) * 512,
+                               flushes=int(fields[15]))

@@ -25,6 +25,10 @@ def sha256(data):
     return hashlib.sha256(data).digest()
 
 
+def stripe_hash(image):
+    return sha256(b"".join(sha256(image[at:at + 65536]) for at in range(0, len(image), 65536)) + sha256(image))
+
+
 def noise(size, seed=1):
     return random.Random(seed).randbytes(size)
 
@@ -112,6 +116,7 @@ class Part:
     version: str = None
     new_info: bytes = None  # the right one by default; b"" leaves it out
     extra: bytes = b""
+    striped: bool = False
 
 
 def full(name, image, step=16, types=(REPLACE,), **options):
@@ -176,7 +181,7 @@ class Payload:
         if part.old is not None:
             out.append(field(6, field(1, len(part.old)) + field(2, sha256(part.old))))
         info = field(1, len(part.image)) + field(2, sha256(part.image)) if part.new_info is None else part.new_info
-        out.append(field(7, info or None))
+        out.append(field(7, info + field(10040, stripe_hash(part.image) if part.striped else None) or None))
         for op in part.ops:
             encoded = field(1, op.type) + extents(4, op.source) + extents(6, op.target) + field(9, op.source_hash)
             if op.data:

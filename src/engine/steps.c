@@ -1,5 +1,7 @@
 #include "engine/steps.h"
 
+#include "payload/batch.h"
+
 Step *steps_list(const Plan *plan, const Payload *payload, size_t *ret_count) {
     Step *steps = NULL;
 
@@ -47,20 +49,22 @@ void steps_close_gaps(Step *steps, size_t n, uint64_t gap_max) {
 
 Run steps_take_run(const Step *steps, size_t n, uint32_t block_size, uint64_t limit) {
     Run run = {.steps = steps};
-    uint64_t source_size = 0;
 
     for (const Step *s = steps; s < steps + n && s->target == steps->target && s->need == steps->need; s++) {
-        uint64_t size = extents_blocks(&s->operation->target) * block_size, data_size = step_fetch_size(s);
-        bool gap = run.data_size > 0 && data_size > 0 && s->operation->data_offset != run.data_offset + run.data_size;
+        const Operation *op = s->operation;
+        uint64_t size = extents_blocks(&op->target) * block_size, data_size = step_fetch_size(s);
+        bool small = MAX(MAX(size, data_size), extents_blocks(&op->source) * block_size) < BATCH_OPERATION_LIMIT;
+        bool gap = run.data_size > 0 && data_size > 0 && op->data_offset != run.data_offset + run.data_size;
 
-        source_size += extents_blocks(&s->operation->source) * block_size;
-        if (run.n > 0 && (gap || MAX(MAX(run.size + size, run.data_size + data_size), source_size) > limit))
+        if (run.n > 0 && (!small || gap || MAX(run.size + size, run.data_size + data_size) > limit))
             break;
         if (run.data_size == 0)
-            run.data_offset = s->operation->data_offset;
+            run.data_offset = op->data_offset;
         run.n++;
         run.size += size;
         run.data_size += data_size;
+        if (!small)
+            break;
     }
     return run;
 }

@@ -37,5 +37,5 @@ typedef struct Run {
     uint64_t size;                   /* of what their operations write */
 } Run;
 
-/* The first of the steps, and as many after it as keep what is fetched, read and written each within the limit. */
+/* The first of the steps and, if it is small, as many small ones after it as keep the run's sizes within the limit. */
 Run steps_take_run(const Step *steps, size_t n, uint32_t block_size, uint64_t limit);

@@ -111,7 +111,7 @@ static uint64_t within_target(const ApplyContext *c, uint64_t offset, uint64_t s
 static int write_target(const ApplyContext *c, uint64_t offset, const void *data, uint64_t size, Error *error) {
     uint64_t n = within_target(c, offset, size);
 
-    if (gate_pass(c->gate, error) < 0 || (c->batch ? batch_write(c->batch, offset, data, n, error)
+    if (gate_pass(c->gate, error) < 0 || (c->batch ? batch_write(c->batch, offset, data, (size_t) n, error)
                                           : data   ? device_write(c->target, offset, data, (size_t) n, error)
                                                    : device_zero(c->target, offset, n, error)) < 0)
         return -1;

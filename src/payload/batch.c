@@ -1,9 +1,8 @@
 #include "payload/batch.h"
 
-#include "base/memory.h"
+#include <assert.h>
 
-/* From this size on, a write of its own costs less than the copy. */
-#define LARGE_WRITE (128 * KIB)
+#include "base/memory.h"
 
 void batch_expect(Batch *b, const Extents *blocks, uint32_t block_size) {
     for (size_t i = 0; b->source && i < blocks->n; i++)
@@ -16,34 +15,30 @@ void batch_prefetch(const Batch *b) {
         device_prefetch(b->source, b->prefetched.items[i].start, b->prefetched.items[i].count);
 }
 
-static int write_now(const Batch *b, uint64_t offset, const void *data, uint64_t size, Error *error) {
-    return data ? device_write(b->target, offset, data, (size_t) size, error)
-                : device_zero(b->target, offset, size, error);
-}
-
 int batch_flush(Batch *b, Error *error) {
     size_t size = b->size;
 
     b->size = 0;
-    return size > 0 ? write_now(b, b->offset, memory_is_zero(b->buffer, size) ? NULL : b->buffer, size, error) : 0;
+    if (size == 0)
+        return 0;
+    return memory_is_zero(b->buffer, size) ? device_zero(b->target, b->offset, size, error)
+                                           : device_write(b->target, b->offset, b->buffer, size, error);
 }
 
-int batch_write(Batch *b, uint64_t offset, const void *data, uint64_t size, Error *error) {
-    if ((offset != b->offset + b->size || size >= LARGE_WRITE || b->size + size > BATCH_GATHER_MAX) &&
-        batch_flush(b, error) < 0)
+int batch_write(Batch *b, uint64_t offset, const void *data, size_t size, Error *error) {
+    assert(size < BATCH_OPERATION_LIMIT);
+    if ((offset != b->offset + b->size || b->size + size > BATCH_GATHER_MAX) && batch_flush(b, error) < 0)
         return -1;
-    if (size >= LARGE_WRITE)
-        return write_now(b, offset, data, size, error);
 
     if (!b->buffer)
         b->buffer = xmalloc_aligned_within(BATCH_GATHER_MAX, &b->allocation);
     if (b->size == 0)
         b->offset = offset;
     if (data)
-        memcpy(b->buffer + b->size, data, (size_t) size);
+        memcpy(b->buffer + b->size, data, size);
     else
-        memset(b->buffer + b->size, 0, (size_t) size);
-    b->size += (size_t) size;
+        memset(b->buffer + b->size, 0, size);
+    b->size += size;
     return 0;
 }
 

@@ -133,5 +133,7 @@ def free_port():
 def faked_clock():
     """The environment in which a program's wall clock starts at a date."""
     library = next(Path("/usr/lib").glob("*/faketime/libfaketimeMT.so.1"))
+    # The sanitizer's allocator must not ask the time: faketime would allocate to answer.
+    options = "verify_asan_link_order=0:allocator_release_to_os_interval_ms=-1"
     return lambda date: {"LD_PRELOAD": str(library), "FAKETIME": f"@{date}{'' if ':' in date else ' 12:00:00'}",
-                         "ASAN_OPTIONS": "verify_asan_link_order=0"}
+                         "ASAN_OPTIONS": options}

@@ -29,7 +29,7 @@ void plan_free(Plan *p) {
     plan_close_devices(p);
     for (size_t i = 0; i < p->n_payloads; i++)
         payload_free(p->payloads[i]);
-    keyring_done(&p->keyring);
+    trust_done(&p->trust);
     free(p->payloads);
     free(p->targets);
     free(p->only_partition);
@@ -86,8 +86,8 @@ int plan_add_payload(Plan *p, const char *url, int fd, int64_t offset, int64_t s
     return 0;
 }
 
-const Keyring *payload_keyring(const Plan *plan, const Payload *p) {
-    return p->signed_ ? &plan->keyring : NULL;
+const Trust *payload_trust(const Plan *plan, const Payload *p) {
+    return p->signed_ ? &plan->trust : NULL;
 }
 
 bool payload_is_authenticated(const Config *config, const Payload *p) {

@@ -75,7 +75,7 @@ typedef struct Plan {
     bool powerwash, switch_slot, run_postinstall, force, if_newer;
 
     int source_slot, target_slot;
-    Keyring keyring;
+    Trust trust;
     Target *targets;
     size_t n_targets;
     Digest build; /* of the new images, and so the same for a delta and its full payload */
@@ -106,7 +106,7 @@ int plan_reserve(Plan *p, Error *error);
 Payload *payload_new(const char *url, uint64_t offset, uint64_t size, const Headers *headers);
 void payload_free(Payload *p);
 /* The keys that the payload signature must match, or NULL for a payload that needs none. */
-const Keyring *payload_keyring(const Plan *plan, const Payload *p);
+const Trust *payload_trust(const Plan *plan, const Payload *p);
 /* Whether its server is shown any credentials. */
 bool payload_is_authenticated(const Config *config, const Payload *p);
 /* Whether it may be read in part. */

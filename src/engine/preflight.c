@@ -17,19 +17,19 @@ static int authenticate(const Config *config, Plan *plan, Payload *p, Error *err
     const Metadata *m = &p->probe.metadata;
 
     if (!metadata_is_signed(m) && !config->allow_unsigned)
-        return metadata_verify(m, &plan->keyring, error);
+        return metadata_verify(m, &plan->trust, NULL, error);
     if (!metadata_is_signed(m)) {
         log_warning("Accepting an unsigned payload, because AllowUnsigned=yes.");
         return 0;
     }
-    if (plan->keyring.n_keys == 0 && keyring_load(&plan->keyring, config->keys, error) < 0) {
+    if (trust_is_empty(&plan->trust) && trust_load(&plan->trust, config, error) < 0) {
         if (!config->allow_unsigned)
             return -1;
         log_warning("Not checking the signatures, because AllowUnsigned=yes and %s.", error->message);
         return 0;
     }
     p->signed_ = true;
-    return metadata_verify(m, &plan->keyring, error);
+    return metadata_verify(m, &plan->trust, NULL, error);
 }
 
 static Label format_timestamp(int64_t seconds) {

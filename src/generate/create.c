@@ -235,10 +235,21 @@ static void warn_of_android_refusals(const CreateSpec *spec, const Signers *sign
     }
 }
 
+static int check_android_keys(const Signers *signers, Error *error) {
+    for (const Signer *s = signers->items; s && s < signers->items + signers->n; s++)
+        if (key_kind(s->public_key) != KEY_RSA && key_kind(s->public_key) != KEY_P256)
+            return error_advise(error, ERROR_GENERIC, "use RSA-2048, RSA-4096 or P-256, or leave out --android",
+                                "key %s is P-384 or Ed25519, which does not go with --android",
+                                key_fingerprint(s->public_key).s);
+    return 0;
+}
+
 int payload_create(const CreateSpec *spec, const Signers *signers, const Workers *workers, Error *error) {
     _cleanup_(creation_done)
         Creation c = {spec, workers, NEW(Manifest, 1), NEW(Images, spec->n_partitions), {OUTPUT_INIT, 0}};
 
+    if (spec->android && check_android_keys(signers, error) < 0)
+        return -1;
     if (describe(&c, error) < 0 || output_open(&c.spool.file, spec->output, error) < 0)
         return -1;
     if (spec->android)

@@ -15,7 +15,7 @@ generate = declare_dependency(
     'adaptive.c',
     'align.c', 'anchors.c', 'avb.c', 'blocks.c', 'bsdiff.c', 'build.c', 'compress.c', 'content.c', 'create.c',
     'deflates.c', 'delta.c', 'draft.c', 'excerpt.c', 'extract.c', 'full.c', 'image-file.c', 'input.c', 'layout.c',
-    'layout-ext4.c', 'layout-fat.c', 'ota-zip.c', 'output.c', 'patch.c', 'payload-file.c', 'plan.c', 'signer.c',
+    'layout-ext4.c', 'layout-fat.c', 'ota-zip.c', 'output.c', 'patch.c', 'payload-file.c', 'plan.c', 'signer.c', 'chain-file.c',
     'sources.c', 'verity-image.c', 'view.c', 'workers.c',
     'deflate-hints.c', 'find-chunks.c', 'find-erofs.c', 'find-erofs-tails.c', 'find-squashfs.c', 'find-streams.c',
     'layer.c', 'portions.c', 'recompress.c', 'reproduce.c', 'stages.c', 'text-matches.c', 'unpacked.c',

@@ -7,7 +7,7 @@
 #include "payload/apply.h"
 #include "payload/bounds.h"
 
-int payload_file_open(const char *path, const Keyring *keyring, const Properties *properties, PayloadFile **ret,
+int payload_file_open(const char *path, const Trust *trust, const Properties *properties, PayloadFile **ret,
                       Error *error) {
     _cleanup_(payload_file_freep) PayloadFile *f = NEW(PayloadFile, 1);
     const Metadata *metadata = &f->probe.metadata;
@@ -18,7 +18,7 @@ int payload_file_open(const char *path, const Keyring *keyring, const Properties
     probe_init(&f->probe, 0, 0, properties);
     if (probe_run(&f->probe, f->fd, error) < 0 ||
         metadata_check_properties(metadata, &f->probe.properties, error) < 0 ||
-        (keyring && metadata_verify(metadata, keyring, error) < 0) ||
+        (trust && metadata_verify(metadata, trust, &f->signatory, error) < 0) ||
         metadata_decode(metadata, &f->manifest, error) < 0)
         return error_prefix(error, "%s", path);
     f->data = (ByteRange){f->probe.offset + metadata->raw.size, manifest_data_size(f->manifest)};
@@ -79,7 +79,7 @@ static int hash_partition(const PayloadFile *f, const Partition *p, PayloadHashe
     return 0;
 }
 
-int payload_file_verify(const PayloadFile *f, const Keyring *keyring, Properties *ret, Error *error) {
+int payload_file_verify(const PayloadFile *f, const Trust *trust, Properties *ret, Error *error) {
     const Metadata *metadata = &f->probe.metadata;
     const Manifest *m = f->manifest;
     _cleanup_free_ uint8_t *block = NULL;
@@ -96,7 +96,7 @@ int payload_file_verify(const PayloadFile *f, const Keyring *keyring, Properties
         if (hash_partition(f, &m->partitions[i], &hashes, &at, error) < 0)
             return -1;
     if (read_data(f, at, m->signature_size, &block, error) < 0 ||
-        payload_verify(&hashes, &f->probe.properties, keyring, block, (size_t) m->signature_size, error) < 0)
+        payload_verify(&hashes, &f->probe.properties, trust, block, (size_t) m->signature_size, error) < 0)
         return -1;
 
     payload_hashes_update(&hashes, block, (size_t) m->signature_size);

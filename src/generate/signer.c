@@ -5,12 +5,12 @@
 
 #include "base/fileio.h"
 #include "base/log.h"
+#include "generate/chain-file.h"
 #include "payload/bounds.h"
 #include "payload/key-forms.h"
 #include "payload/signatures.h"
 
 #define KEY_FILE_MAX MIB
-#define ECDSA_SIGNATURE_MAX 72
 #define PIN_VARIABLE "UPDATE_PAYLOAD_PIN"
 #define PIN_ADVICE "give the right PIN or passphrase in $" PIN_VARIABLE " or on the terminal"
 
@@ -122,10 +122,17 @@ int signers_add_offline(Signers *s, const char *path, const char *metadata_signa
     return 0;
 }
 
+int signers_add_chain(Signers *s, const char *path, Error *error) {
+    Signer *signer = &s->items[s->n - 1];
+
+    return chain_file_load(path, signer->public_key, &signer->chain, error);
+}
+
 void signers_done(Signers *s) {
     for (size_t i = 0; i < s->n; i++) {
         gnutls_privkey_deinit(s->items[i].private_key);
         gnutls_pubkey_deinit(s->items[i].public_key);
+        certificates_done(&s->items[i].chain);
         for (size_t j = 0; j < N_SIGNED_PARTS; j++)
             buffer_done(&s->items[i].offline[j]);
     }
@@ -134,17 +141,21 @@ void signers_done(Signers *s) {
 }
 
 static size_t padded_size(const Signer *signer) {
+    /* ECDSA's is two integers in DER, each of which may need a zero before it. */
+    static const size_t sizes[] = {[KEY_P256] = 72, [KEY_P384] = 104, [KEY_ED25519] = 64};
     unsigned bits = 0;
 
-    return gnutls_pubkey_get_pk_algorithm(signer->public_key, &bits) == GNUTLS_PK_RSA ? DIV_ROUND_UP(bits, 8)
-                                                                                      : ECDSA_SIGNATURE_MAX;
+    return gnutls_pubkey_get_pk_algorithm(signer->public_key, &bits) == GNUTLS_PK_RSA
+               ? DIV_ROUND_UP(bits, 8)
+               : sizes[key_kind(signer->public_key)];
 }
 
 size_t signers_block_size(const Signers *s) {
     _cleanup_(buffer_done) Buffer block = {0};
 
     for (size_t i = 0; i < s->n; i++)
-        signatures_encode(&(Signature){.padded_size = padded_size(&s->items[i])}, 1, &block);
+        signatures_encode(&(Signature){.padded_size = padded_size(&s->items[i]), .chain = &s->items[i].chain}, 1,
+                          &block);
     return block.size;
 }
 
@@ -153,13 +164,15 @@ static void datum_done(gnutls_datum_t *datum) {
 }
 
 static int sign_one(const Signer *signer, SignedPart part, const Digest *digest, Buffer *out, Error *error) {
-    Signature signature = {signer->offline[part].data, signer->offline[part].size, padded_size(signer)};
+    Signature signature = {signer->offline[part].data, signer->offline[part].size, padded_size(signer), &signer->chain};
     _cleanup_(datum_done) gnutls_datum_t made = {0};
 
     if (signer->private_key) {
         gnutls_datum_t hash = {(uint8_t *) digest->bytes, sizeof(digest->bytes)};
-        int r = gnutls_privkey_sign_hash(signer->private_key, GNUTLS_DIG_SHA256, GNUTLS_PRIVKEY_FLAG_REPRODUCIBLE,
-                                         &hash, &made);
+        int r = key_kind(signer->public_key) == KEY_ED25519
+                    ? gnutls_privkey_sign_data2(signer->private_key, GNUTLS_SIGN_EDDSA_ED25519, 0, &hash, &made)
+                    : gnutls_privkey_sign_hash(signer->private_key, GNUTLS_DIG_SHA256, GNUTLS_PRIVKEY_FLAG_REPRODUCIBLE,
+                                               &hash, &made);
         if (r < 0)
             return error_set(error, ERROR_GENERIC, "key %s cannot sign (%s)", key_fingerprint(signer->public_key).s,
                              gnutls_strerror_name(r));

@@ -3,7 +3,7 @@
 /* Signs with key files, PKCS#11 tokens, or signatures that were made offline. */
 
 #include "base/sha256.h"
-#include "payload/keyring.h"
+#include "payload/certificates.h"
 
 typedef enum SignedPart {
     SIGNED_METADATA,
@@ -14,6 +14,7 @@ typedef enum SignedPart {
 typedef struct Signer {
     gnutls_privkey_t private_key; /* NULL for a key that is kept offline */
     gnutls_pubkey_t public_key;
+    Certificates chain;             /* empty for a plain key */
     Buffer offline[N_SIGNED_PARTS]; /* the signatures that it made there */
 } Signer;
 
@@ -28,6 +29,8 @@ int signers_add_key(Signers *s, const char *name, Error *error);
 /* A public key or certificate, and the files with its signatures, which are NULL until they exist. */
 int signers_add_offline(Signers *s, const char *path, const char *metadata_signature, const char *payload_signature,
                         Error *error);
+/* Gives the signer that was added last the certificates of a file. */
+int signers_add_chain(Signers *s, const char *path, Error *error);
 void signers_done(Signers *s);
 
 /* 0 without signers. */

@@ -18,9 +18,9 @@ static const struct {
      {"export it for OpenSSH with puttygen, then " FROM_SSH, "convert it with 'puttygen FILE -O private-openssh'"}},
     {"BEGIN OPENSSH PRIVATE KEY",
      "an OpenSSH private key",
-     {"if it is RSA or P-256, " FROM_SSH,
-      "if it is RSA or P-256, convert a copy with 'ssh-keygen -p -m PKCS8 -f COPY'"}},
-    {"ssh-ed25519", "an OpenSSH Ed25519 key, which the payload format cannot use", {NEW_KEY, NEW_KEY}},
+     {"if it is RSA or ECDSA, " FROM_SSH,
+      "if it is RSA or ECDSA, convert a copy with 'ssh-keygen -p -m PKCS8 -f COPY'"}},
+    {"ssh-ed25519", "an OpenSSH Ed25519 key, which ssh-keygen cannot convert", {NEW_KEY, NEW_KEY}},
     {"ssh-rsa ", "an OpenSSH public key", {FROM_SSH, USE_PRIVATE}},
     {"ecdsa-sha2-nistp", "an OpenSSH public key", {FROM_SSH, USE_PRIVATE}},
     {"BEGIN SSH2 PUBLIC KEY",
@@ -60,7 +60,7 @@ int key_form_explain(const void *data, size_t size, KeyHalf wanted, ErrorCode co
             continue;
         if (forms[i].advice[wanted])
             return error_advise(error, code, forms[i].advice[wanted], "it holds %s", forms[i].name);
-        return error_advise(error, code, "copy it again, or use RSA or ECDSA P-256",
+        return error_advise(error, code, "copy it again, or use " KEY_KINDS,
                             "its key is damaged, or of an unknown kind");
     }
     if (is_pkcs12(data, size))

@@ -4,6 +4,8 @@
 
 #include "base/error.h"
 
+#define KEY_KINDS "RSA from 2048 bits, ECDSA P-256 or P-384, or Ed25519"
+
 typedef enum KeyHalf {
     KEY_PUBLIC,
     KEY_PRIVATE,

@@ -1,5 +1,6 @@
 #include "payload/keyring.h"
 
+#include <errno.h>
 #include <gnutls/x509.h>
 #include <nettle/sha1.h>
 #include <sys/stat.h>
@@ -12,22 +13,33 @@
 #include "payload/zip.h"
 
 #define KEY_FILE_MAX (4 * MIB)
-#define RSA_BITS_MIN 2048
 #define DER_INTEGER 0x02
 #define DER_SEQUENCE 0x30
 
-int key_check_usable(gnutls_pubkey_t key, Error *error) {
+KeyKind key_kind(gnutls_pubkey_t key) {
     unsigned bits = 0;
     int algorithm = gnutls_pubkey_get_pk_algorithm(key, &bits);
     gnutls_ecc_curve_t curve;
 
     if (algorithm == GNUTLS_PK_RSA && bits >= RSA_BITS_MIN)
+        return KEY_RSA;
+    if (algorithm == GNUTLS_PK_EDDSA_ED25519)
+        return KEY_ED25519;
+    if (algorithm != GNUTLS_PK_ECDSA || gnutls_pubkey_export_ecc_raw(key, &curve, NULL, NULL) < 0)
+        return KEY_UNUSABLE;
+    return curve == GNUTLS_ECC_CURVE_SECP256R1   ? KEY_P256
+           : curve == GNUTLS_ECC_CURVE_SECP384R1 ? KEY_P384
+                                                 : KEY_UNUSABLE;
+}
+
+int key_check_usable(gnutls_pubkey_t key, Error *error) {
+    unsigned bits = 0;
+    int algorithm = gnutls_pubkey_get_pk_algorithm(key, &bits);
+
+    if (key_kind(key) != KEY_UNUSABLE)
         return 0;
-    if (algorithm == GNUTLS_PK_ECDSA && gnutls_pubkey_export_ecc_raw(key, &curve, NULL, NULL) == 0 &&
-        curve == GNUTLS_ECC_CURVE_SECP256R1)
-        return 0;
-    return error_advise(error, ERROR_KEYS, "use RSA from 2048 bits or ECDSA P-256", "a %u-bit %s key is not accepted",
-                        bits, strempty(gnutls_pk_algorithm_get_name((gnutls_pk_algorithm_t) algorithm)));
+    return error_advise(error, ERROR_KEYS, "use " KEY_KINDS, "a %u-bit %s key is not accepted", bits,
+                        strempty(gnutls_pk_algorithm_get_name((gnutls_pk_algorithm_t) algorithm)));
 }
 
 Label key_fingerprint(gnutls_pubkey_t key) {
@@ -47,6 +59,8 @@ bool key_verifies(gnutls_pubkey_t key, const uint8_t *digest, size_t digest_size
     gnutls_pk_algorithm_t kind = (gnutls_pk_algorithm_t) gnutls_pubkey_get_pk_algorithm(key, NULL);
     gnutls_datum_t hash = {(uint8_t *) digest, (unsigned) digest_size}, data = {(uint8_t *) signature, (unsigned) size};
 
+    if (kind == GNUTLS_PK_EDDSA_ED25519)
+        return size > 0 && gnutls_pubkey_verify_data2(key, GNUTLS_SIGN_EDDSA_ED25519, 0, &hash, &data) >= 0;
     return size > 0 &&
            gnutls_pubkey_verify_hash2(key, gnutls_pk_to_sign(kind, sha1 ? GNUTLS_DIG_SHA1 : GNUTLS_DIG_SHA256),
                                       sha1 ? GNUTLS_VERIFY_ALLOW_BROKEN : 0, &hash, &data) >= 0;
@@ -190,6 +204,13 @@ static void add_file(Loader *l, const char *path) {
         add_keys(l, path, &file);
     else if (add_zip(l, path, &file, &error) < 0)
         skip(l, path, &error);
+}
+
+bool keyring_is_present(const char *path) {
+    _cleanup_(strv_freep) char **names = NULL;
+    Error error;
+
+    return list_directory(path, &names, &error) == 0 ? strv_length(names) > 0 : error.errnum != ENOENT;
 }
 
 int keyring_load(Keyring *k, const char *path, Error *error) {

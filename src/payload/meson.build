@@ -5,4 +5,5 @@ payload = declare_dependency(
     'apply.c', 'extent.c', 'headers.c', 'key-forms.c', 'keyring.c', 'manifest.c', 'manifest-check.c',
     'manifest-wire.c', 'metadata.c', 'probe.c', 'signatures.c', 'verity.c', 'zip.c', payload_proto,
     'batch.c', 'index.c', 'recompression.c', 'stripes.c',
+    'authorities.c', 'certificates.c', 'der-file.c', 'revocations.c', 'trust.c',
     dependencies: payload_libraries))

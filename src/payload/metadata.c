@@ -3,7 +3,6 @@
 #include <inttypes.h>
 
 #include "payload/bounds.h"
-#include "payload/signatures.h"
 
 #define MAJOR_VERSION 2
 
@@ -124,20 +123,20 @@ int metadata_check_properties(const Metadata *m, const Properties *p, Error *err
     return 0;
 }
 
-static int verify_block(const void *block, size_t size, Digest digest, const Keyring *keyring, ErrorCode code,
-                        const char *what, Error *error) {
-    if (signatures_verify(block, size, &digest, keyring))
+static int verify_block(const void *block, size_t size, Digest digest, const Trust *trust, ErrorCode code,
+                        const char *what, Signatory *ret, Error *error) {
+    if (signatures_verify(block, size, &digest, trust, what, ret ? ret : &(Signatory){0}, error) == 0)
         return 0;
-
-    _cleanup_free_ char *trusted = keyring_describe(keyring);
-    return error_set(error, code, "the %s signature matches no trusted key (%s)", what, trusted);
+    if (error->code == ERROR_GENERIC)
+        error->code = code;
+    return -1;
 }
 
-int metadata_verify(const Metadata *m, const Keyring *keyring, Error *error) {
+int metadata_verify(const Metadata *m, const Trust *trust, Signatory *ret, Error *error) {
     if (!metadata_is_signed(m))
         return error_set(error, ERROR_METADATA_UNSIGNED, "the payload is not signed");
-    return verify_block(m->raw.data + m->signed_size, m->raw.size - m->signed_size, metadata_digest(m), keyring,
-                        ERROR_METADATA_SIGNATURE, "metadata", error);
+    return verify_block(m->raw.data + m->signed_size, m->raw.size - m->signed_size, metadata_digest(m), trust,
+                        ERROR_METADATA_SIGNATURE, "metadata", ret, error);
 }
 
 int metadata_decode(const Metadata *m, Manifest **ret, Error *error) {
@@ -164,7 +163,7 @@ void payload_hashes_update(PayloadHashes *h, const void *data, size_t size) {
     sha256_update(&h->signing, size, data);
 }
 
-int payload_verify(const PayloadHashes *h, const Properties *p, const Keyring *keyring, const void *block, size_t size,
+int payload_verify(const PayloadHashes *h, const Properties *p, const Trust *trust, const void *block, size_t size,
                    Error *error) {
     Sha256 file = h->file;
 
@@ -175,10 +174,11 @@ int payload_verify(const PayloadHashes *h, const Properties *p, const Keyring *k
     if (p->has_file_hash && !digest_equal(&digest, &p->file_hash))
         return error_set(error, ERROR_FILE_HASH, "FILE_HASH is %s, but the payload has %s", DIGEST_BASE64(p->file_hash),
                          DIGEST_BASE64(digest));
-    if (!keyring)
+    if (!trust)
         return 0;
     if (size == 0)
         return error_set(error, ERROR_PAYLOAD_UNSIGNED,
                          "the payload has a metadata signature but no payload signature");
-    return verify_block(block, size, sha256_result(&h->signing), keyring, ERROR_PAYLOAD_SIGNATURE, "payload", error);
+    return verify_block(block, size, sha256_result(&h->signing), trust, ERROR_PAYLOAD_SIGNATURE, "payload", NULL,
+                        error);
 }

@@ -3,8 +3,8 @@
 /* Parses, verifies and builds the signed front of a payload. */
 
 #include "payload/headers.h"
-#include "payload/keyring.h"
 #include "payload/manifest.h"
+#include "payload/signatures.h"
 
 #define PAYLOAD_HEADER_SIZE 24
 
@@ -27,7 +27,8 @@ void metadata_done(Metadata *m);
 Digest metadata_digest(const Metadata *m);
 bool metadata_is_signed(const Metadata *m);
 int metadata_check_properties(const Metadata *m, const Properties *p, Error *error);
-int metadata_verify(const Metadata *m, const Keyring *keyring, Error *error);
+/* ret may be NULL. */
+int metadata_verify(const Metadata *m, const Trust *trust, Signatory *ret, Error *error);
 int metadata_decode(const Metadata *m, Manifest **ret, Error *error);
 /* The size of the whole payload, by its own account. */
 uint64_t payload_size(const Metadata *m, const Manifest *manifest);
@@ -41,6 +42,6 @@ typedef struct PayloadHashes {
 
 void payload_hashes_init(PayloadHashes *h, const Metadata *m);
 void payload_hashes_update(PayloadHashes *h, const void *data, size_t size);
-/* After all the data: checks FILE_HASH and, unless keyring is NULL, the signature block that ends the payload. */
-int payload_verify(const PayloadHashes *h, const Properties *p, const Keyring *keyring, const void *block, size_t size,
+/* After all the data: checks FILE_HASH and, unless trust is NULL, the signature block that ends the payload. */
+int payload_verify(const PayloadHashes *h, const Properties *p, const Trust *trust, const void *block, size_t size,
                    Error *error);

@@ -1,7 +1,8 @@
 # One folder a program.
 
 executable('update-payload',
-  'payload/create.c', 'payload/extract.c', 'payload/info.c', 'payload/main.c', 'payload/properties.c',
+  'payload/create.c', 'payload/extract.c', 'payload/info.c', 'payload/keys.c',
+  'payload/main.c', 'payload/properties.c',
   'payload/sign.c', 'payload/verify.c',
   dependencies: [generate, storage], install: true)
 
@@ -26,7 +27,8 @@ remote = declare_dependency(dependencies: base,
   link_with: static_library('remote', 'remote/follow.c', 'remote/remote.c', dependencies: base))
 
 executable('update-enginectl',
-  'ctl/apply.c', 'ctl/check.c', 'ctl/check-storage.c', 'ctl/engine.c', 'ctl/main.c', 'ctl/poll.c', 'ctl/status.c',
+  'ctl/apply.c', 'ctl/check.c', 'ctl/check-signers.c',
+  'ctl/check-storage.c', 'ctl/engine.c', 'ctl/main.c', 'ctl/poll.c', 'ctl/status.c',
   dependencies: [remote, fleet, engine], install: true)
 
 executable('update_engine_client', 'client/main.c', dependencies: [remote, payload], install: true)

@@ -23,7 +23,7 @@ static void inspect(const Probe *probe) {
     _cleanup_(buffer_done) Buffer encoded = {0};
     Error error;
 
-    metadata_verify(&probe->metadata, &(Keyring){0}, &error);
+    metadata_verify(&probe->metadata, &(Trust){0}, NULL, &error);
     if (metadata_decode(&probe->metadata, &m, &error) < 0 || manifest_check(m, &error) < 0)
         return;
     probe_check_size(probe, m, &error);

@@ -2,6 +2,7 @@
 # which pytest does for inputs/NAME/.
 fuzz_targets = {
   'payload': payload,
+  'certificates': payload,
   'text': engine,
   'zip': payload,
   'boot': boot,

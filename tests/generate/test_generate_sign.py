@@ -30,7 +30,7 @@ def keys(tmp_path_factory):
     folder = tmp_path_factory.mktemp("keys")
     return {"rsa": Key(folder, "rsa", rsa.generate_private_key(65537, 2048)),
             "ec": Key(folder, "ec", ec.generate_private_key(ec.SECP256R1())),
-            "p384": Key(folder, "p384", ec.generate_private_key(ec.SECP384R1()))}
+            "p521": Key(folder, "p384", ec.generate_private_key(ec.SECP521R1()))}
 
 
 @pytest.fixture
@@ -115,7 +115,7 @@ def test_key_files(keys, payload, tmp_path):
     assert "cannot be decrypted" in refused(*command, locked, **with_pin("wrong"))
     assert "cannot be decrypted" in refused(*command, locked, start_new_session=True)
     assert "no private key" in refused(*command, key.public)
-    assert "not accepted" in refused(*command, keys["p384"].private)
+    assert "not accepted" in refused(*command, keys["p521"].private)
     for path in locked, der:
         tool(*command, path, **with_pin("open"))
         assert_signed_by(payload, key)

@@ -10,7 +10,7 @@ from support.common import needs_tool, run
 from support.generator import create, refused, small_image, tool, write
 from support.payloads import Payload, full, key, noise
 
-P384 = ec.generate_private_key(ec.SECP384R1()).public_key().public_bytes(Encoding.PEM,
+P521 = ec.generate_private_key(ec.SECP521R1()).public_key().public_bytes(Encoding.PEM,
                                                                          PublicFormat.SubjectPublicKeyInfo)
 
 
@@ -79,7 +79,7 @@ def test_what_is_wrong_with_a_signing_key(tmp_path):
 
 
 @pytest.mark.parametrize("place", ["file", "folder", "zip"])
-@pytest.mark.parametrize("bad", [P384, key("other").private_pem, b"-----BEGIN CERTIFICATE-----\n"], ids=range(3))
+@pytest.mark.parametrize("bad", [P521, key("other").private_pem, b"-----BEGIN CERTIFICATE-----\n"], ids=range(3))
 def test_a_good_key_after_a_bad_one_counts(bad, place, tmp_path):
     file = write(tmp_path / "keys/bundle", bad + key().public_pem)
     if place == "zip":

@@ -34,6 +34,8 @@ def noise(size, seed=1):
 
 
 class Key:
+    chain = ()
+
     def __init__(self, kind):
         self.private = (ec.generate_private_key(ec.SECP256R1())
                         if kind == "ec" else rsa.generate_private_key(65537, kind))
@@ -45,6 +47,9 @@ class Key:
         self.fingerprint = sha256(der).hex()[:16]
         self.private_pem = self.private.private_bytes(serialization.Encoding.PEM, serialization.PrivateFormat.PKCS8,
                                                       serialization.NoEncryption())
+
+    def sign(self, data):
+        return self.private.sign(data, *self.scheme)
 
 
 @functools.cache
@@ -78,9 +83,8 @@ def blocks(image, ranges):
 
 
 def signature_block(keys, data):
-    signatures = [(k.private.sign(data, *k.scheme), k.size) for k in keys]
-    return b"".join(field(1, field(2, s.ljust(size, b"\0")) + b"\x1d" + struct.pack("<I", len(s)))
-                    for s, size in signatures)
+    return b"".join(field(1, field(2, s.ljust(k.size, b"\0")) + b"\x1d" + struct.pack("<I", len(s))
+                          + b"".join(field(10050, der) for der in k.chain)) for k in keys for s in [k.sign(data)])
 
 
 def bsdiff(old, new, use_brotli=False):

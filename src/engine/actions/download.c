@@ -101,7 +101,7 @@ static int verify_signature(void *userdata, Error *error) {
     /* These are over bytes that never came. The metadata signature covers all that did, and all that was found. */
     if (p->cursor.has_gaps)
         return 0;
-    return payload_verify(&p->cursor.hashes, &p->probe.properties, payload_keyring(d->action.attempt->plan, p),
+    return payload_verify(&p->cursor.hashes, &p->probe.properties, payload_trust(d->action.attempt->plan, p),
                           d->signature, (size_t) p->manifest->signature_size, error);
 }
 

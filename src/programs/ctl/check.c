@@ -11,12 +11,11 @@
 #include "boot/boot.h"
 #include "engine/hook-files.h"
 #include "fleet/server.h"
-#include "payload/keyring.h"
+#include "payload/trust.h"
 #include "programs/ctl/check.h"
 #include "programs/ctl/ctl.h"
 #include "slots/directory.h"
 
-#define YEAR_2000 UINT64_C(946684800)
 #define YEAR_2200 UINT64_C(7258118400)
 #define SECONDS_PER_DAY 86400
 #define UNIT_FOLDERS "{/etc,/run,/usr/local/lib,/usr/lib,/lib}/systemd/system/"
@@ -54,15 +53,9 @@ static void check_state_directory(Checker *c) {
 }
 
 static void check_trust(Checker *c) {
-    _cleanup_(keyring_done) Keyring keyring = {0};
     const Config *config = c->config;
-    Error error;
 
-    if (keyring_load(&keyring, config->keys, &error) == 0) {
-        _cleanup_free_ char *fingerprints = keyring_describe(&keyring);
-        pass(c, "Trusted keys: %s.", fingerprints);
-    } else if (!config->allow_unsigned)
-        fail_with(c, &error);
+    check_signers(c);
     if (config->allow_unsigned)
         warn(c, "Anyone's payload is accepted; set AllowUnsigned=no on a real device.");
     if (!config->compatible)
@@ -79,7 +72,7 @@ static void check_build_time(Checker *c) {
     if (built == 0)
         warn(c, "Downgrades cannot be told, because %s has no number in BUILD_TIMESTAMP=; %s.", c->config->os_release,
              cure);
-    else if (built < YEAR_2000)
+    else if (built < BUILD_TIME_PLAUSIBLE)
         warn(c, "The build time %" PRIu64 " is before the year 2000, so downgrades cannot be told; %s.", built, cure);
     else if (built >= YEAR_2200 || (built > now + SECONDS_PER_DAY && clock_is_right))
         fail(c, "The build time %" PRIu64 " lies in the future, so every payload is refused as older; %s.", built,

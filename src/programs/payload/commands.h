@@ -3,7 +3,7 @@
 #include "base/options.h"
 #include "base/progress-bar.h"
 #include "generate/workers.h"
-#include "payload/keyring.h"
+#include "programs/payload/keys.h"
 
 int command_create(int argc, char **argv);
 int command_extract(int argc, char **argv);
@@ -16,6 +16,5 @@ int command_verify(int argc, char **argv);
 Workers workers_with_bar(ProgressBar *bar);
 /* Handles -j and -q. False for any other option. */
 bool parse_workers_option(Workers *w, int option);
-int load_keys(Keyring *k, char *const *paths, Error *error);
 /* The one argument that follows the options, or a usage error. */
 const char *payload_argument(int argc, char **argv);

@@ -25,6 +25,7 @@ static const char help[] =
     "  --fast                       quick to make and larger, for development\n"
     "  --verbatim NAME              take its images as they are, even if compressed or a whole disk\n"
     "  --key FILE|URI               sign with this private key or PKCS#11 object; may be repeated\n"
+    "  --certificate CHAIN.pem      the certificate of the --key before it, then its issuers\n"
     "  -o, --output FILE            where to write\n"
     "  --compatible STRING          a kind of device that it is for; may be repeated\n"
     "  --image-version STRING       the version that it installs; also --version=STRING\n"
@@ -52,6 +53,7 @@ enum {
     OPTION_FAST,
     OPTION_VERBATIM,
     OPTION_KEY,
+    OPTION_CERTIFICATE,
     OPTION_COMPATIBLE,
     OPTION_IMAGE_VERSION,
     OPTION_MIN_VERSION,
@@ -77,6 +79,7 @@ static const struct option options[] = {
     {"fast", no_argument, NULL, OPTION_FAST},
     {"verbatim", required_argument, NULL, OPTION_VERBATIM},
     {"key", required_argument, NULL, OPTION_KEY},
+    {"certificate", required_argument, NULL, OPTION_CERTIFICATE},
     {"output", required_argument, NULL, 'o'},
     {"compatible", required_argument, NULL, OPTION_COMPATIBLE},
     {"image-version", required_argument, NULL, OPTION_IMAGE_VERSION},
@@ -103,22 +106,15 @@ static const struct option options[] = {
 
 /* The version has two spellings, and is watched in parse_option(). */
 static const int lists[] = {
-    OPTION_NEW,
-    OPTION_OLD,
-    OPTION_VERBATIM,
-    OPTION_KEY,
-    OPTION_COMPATIBLE,
-    OPTION_IMAGE_VERSION,
-    OPTION_POSTINSTALL,
-    OPTION_POSTINSTALL_OPTIONAL,
-    OPTION_FILESYSTEM,
-    OPTION_VERITY,
-    0,
+    OPTION_NEW,           OPTION_OLD,         OPTION_VERBATIM,
+    OPTION_KEY,           OPTION_CERTIFICATE, OPTION_COMPATIBLE,
+    OPTION_IMAGE_VERSION, OPTION_POSTINSTALL, OPTION_POSTINSTALL_OPTIONAL,
+    OPTION_FILESYSTEM,    OPTION_VERITY,      0,
 };
 
 typedef struct Arguments {
     CreateSpec spec;
-    char **keys;
+    KeyArguments keys;
     Workers workers;
     bool has_timestamp, recompress;
 } Arguments;
@@ -129,7 +125,7 @@ static void arguments_done(Arguments *a) {
     free(a->spec.partitions);
     buffer_done(&a->spec.verity.salt);
     strv_free(a->spec.compatibles);
-    strv_free(a->keys);
+    free(a->keys.items);
 }
 
 static const char *manifest_string(const char *option, const char *value) {
@@ -228,7 +224,10 @@ static bool parse_verity_option(VerityOptions *v, int option) {
 static void parse_option(Arguments *a, int option, const char *next) {
     switch (option) {
     case OPTION_KEY:
-        strv_add(&a->keys, optarg);
+        APPEND(a->keys.items, a->keys.n)->name = optarg;
+        break;
+    case OPTION_CERTIFICATE:
+        key_arguments_set_chain(&a->keys, optarg);
         break;
     case 'o':
         a->spec.output = optarg;
@@ -351,9 +350,8 @@ int command_create(int argc, char **argv) {
     Error error;
 
     parse_arguments(&a, argc, argv);
-    for (size_t i = 0; a.keys && a.keys[i]; i++)
-        if (signers_add_key(&signers, a.keys[i], &error) < 0)
-            return log_failure(&error);
+    if (key_arguments_load(&a.keys, &signers, &error) < 0)
+        return log_failure(&error);
 
     int r = payload_create(&a.spec, &signers, &a.workers, &error);
     progress_bar_end(&bar);

@@ -12,36 +12,37 @@ static const char help[] = "Usage: update-payload extract PAYLOAD [--old FOLDER]
                            "  --old FOLDER         the images that a delta was made from, as NAME.img\n"
                            "  --partition NAME     only this one; may be repeated\n"
                            "  --key FILE|FOLDER    first verify the signatures with these public keys\n"
+                           "  --authorities FILE   or with these, and --revocations and --build-time, as verify does\n"
                            "  -j, --threads N      (default: all processors)\n"
                            "  -q, --quiet          show no progress\n";
 
 typedef struct Arguments {
     const char *payload, *old_folder, *folder;
-    char **partitions, **keys;
+    char **partitions;
+    TrustArguments trust;
     Workers workers;
 } Arguments;
 
 static void arguments_done(Arguments *a) {
     strv_free(a->partitions);
-    strv_free(a->keys);
+    strv_free(a->trust.keys);
 }
 
 static void parse_arguments(Arguments *a, int argc, char **argv) {
     enum {
         OPTION_OLD = OPTION_FIRST,
         OPTION_PARTITION,
-        OPTION_KEY,
     };
     static const struct option options[] = {
         {"output", required_argument, NULL, 'o'},
         {"old", required_argument, NULL, OPTION_OLD},
         {"partition", required_argument, NULL, OPTION_PARTITION},
-        {"key", required_argument, NULL, OPTION_KEY},
+        TRUST_OPTIONS,
         {"threads", required_argument, NULL, 'j'},
         {"quiet", no_argument, NULL, 'q'},
         OPTIONS_END,
     };
-    static const int lists[] = {OPTION_PARTITION, OPTION_KEY, 0};
+    static const int lists[] = {OPTION_PARTITION, OPTION_TRUSTED_KEY, 0};
 
     for (int option; (option = options_next(argc, argv, "ho:j:q", options, lists)) >= 0;)
         if (option == 'o')
@@ -50,9 +51,7 @@ static void parse_arguments(Arguments *a, int argc, char **argv) {
             a->old_folder = optarg;
         else if (option == OPTION_PARTITION)
             strv_add(&a->partitions, optarg);
-        else if (option == OPTION_KEY)
-            strv_add(&a->keys, optarg);
-        else if (!parse_workers_option(&a->workers, option))
+        else if (!parse_workers_option(&a->workers, option) && !parse_trust_option(&a->trust, option))
             options_exit(option, help);
     a->payload = payload_argument(argc, argv);
     if (isempty(a->folder))
@@ -78,13 +77,14 @@ static int check_arguments(const Arguments *a, const Manifest *m, Error *error) 
 }
 
 static int extract(const Arguments *a, Error *error) {
-    _cleanup_(keyring_done) Keyring keyring = {0};
+    _cleanup_(trust_done) Trust trust = {0};
     _cleanup_(payload_file_freep) PayloadFile *f = NULL;
+    const Trust *trusted = trust_arguments_given(&a->trust) ? &trust : NULL;
 
-    if (load_keys(&keyring, a->keys, error) < 0 ||
-        payload_file_open(a->payload, a->keys ? &keyring : NULL, NULL, &f, error) < 0 ||
-        manifest_check(f->manifest, error) < 0 || check_arguments(a, f->manifest, error) < 0 ||
-        (a->keys ? payload_file_verify(f, &keyring, NULL, error) : probe_check_size(&f->probe, f->manifest, error)) <
+    if (trust_arguments_load(&a->trust, &trust, error) < 0 ||
+        payload_file_open(a->payload, trusted, NULL, &f, error) < 0 || manifest_check(f->manifest, error) < 0 ||
+        check_arguments(a, f->manifest, error) < 0 ||
+        (trusted ? payload_file_verify(f, trusted, NULL, error) : probe_check_size(&f->probe, f->manifest, error)) <
             0 ||
         make_directories(a->folder, 0777, error) < 0)
         return -1;

@@ -160,6 +160,18 @@ static void print_recompression(const Manifest *m) {
                         library_of(c) ? library_of(c) : "", library_of(c) ? strempty(c->version) : "device");
 }
 
+static void visit_chains(const Metadata *m, void (*visit)(void *, size_t, const Certificates *), void *userdata) {
+    signatures_visit_chains(m->raw.data + m->signed_size, m->raw.size - m->signed_size, visit, userdata);
+}
+
+static void print_chain(_unused_ void *userdata, _unused_ size_t index, const Certificates *chain) {
+    for (size_t i = 0; i < chain->n; i++)
+        print_field(i == 0 ? "Certificate:" : "  issued by", "'%s', serial %s, until %s",
+                    certificate_subject(chain->items[i]).s, certificate_serial(chain->items[i]).s,
+                    format_date(gnutls_x509_crt_get_expiration_time(chain->items[i])).s);
+    print_field("  issued by", "'%s'", certificate_issuer(chain->items[chain->n - 1]).s);
+}
+
 static void print_text(const PayloadFile *f) {
     const Metadata *metadata = &f->probe.metadata;
     const Manifest *m = f->manifest;
@@ -171,6 +183,7 @@ static void print_text(const PayloadFile *f) {
     print_field("Size:", "%s (%" PRIu64 " bytes)", format_size(total).s, total);
     print_field("Metadata:", "%s", format_size(metadata->raw.size).s);
     print_field("Signatures:", "%zu", count_signatures(metadata));
+    visit_chains(metadata, print_chain, NULL);
     for (char **name = m->compatibles; name && *name; name++)
         print_field("Compatible:", "%s", *name);
     if (m->version)
@@ -257,6 +270,23 @@ static void json_recompression(Buffer *b, const Manifest *m) {
     buffer_printf(b, "]}");
 }
 
+static void json_chain(void *userdata, size_t index, const Certificates *chain) {
+    Buffer *b = userdata;
+
+    buffer_printf(b, "%s{\"signature\":%zu,\"certificates\":[", b->data[b->size - 1] == '[' ? "" : ",", index);
+    for (size_t i = 0; i < chain->n; i++) {
+        gnutls_x509_crt_t c = chain->items[i];
+
+        json_string(b, i > 0 ? ",{\"subject\":" : "{\"subject\":", certificate_subject(c).s);
+        json_string(b, ",\"issuer\":", certificate_issuer(c).s);
+        json_string(b, ",\"serial\":", certificate_serial(c).s);
+        buffer_printf(b, ",\"not_before\":%" PRId64 ",\"not_after\":%" PRId64 "}",
+                      (int64_t) gnutls_x509_crt_get_activation_time(c),
+                      (int64_t) gnutls_x509_crt_get_expiration_time(c));
+    }
+    buffer_printf(b, "]}");
+}
+
 static void print_json(const PayloadFile *f) {
     const Metadata *metadata = &f->probe.metadata;
     const Manifest *m = f->manifest;
@@ -275,6 +305,9 @@ static void print_json(const PayloadFile *f) {
         json_string(&b, i > 0 ? "," : "", m->compatibles[i]);
     json_string(&b, "],\"version\":", m->version);
     json_string(&b, ",\"min_version\":", m->min_version);
+    buffer_printf(&b, ",\"chains\":[");
+    visit_chains(metadata, json_chain, &b);
+    buffer_printf(&b, "]");
     json_recompression(&b, m);
     buffer_printf(&b, ",\"partitions\":[");
     for (size_t i = 0; i < m->n_partitions; i++) {

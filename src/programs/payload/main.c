@@ -50,13 +50,6 @@ bool parse_workers_option(Workers *w, int option) {
     return true;
 }
 
-int load_keys(Keyring *k, char *const *paths, Error *error) {
-    for (size_t i = 0; paths && paths[i]; i++)
-        if (keyring_load(k, paths[i], error) < 0)
-            return -1;
-    return 0;
-}
-
 const char *payload_argument(int argc, char **argv) {
     if (argc - optind != 1)
         usage_error("name one payload or OTA zip");

@@ -13,27 +13,21 @@ static const char help[] =
     "\n"
     "  --key FILE|URI             a private key or PKCS#11 object\n"
     "  --public-key FILE          the public half of a key that is kept offline\n"
+    "  --certificate CHAIN.pem    the certificate of the --key or --public-key before it, then its issuers\n"
     "  --hashes FOLDER            write metadata.hash and payload.hash, for the offline keys to sign\n"
     "  --metadata-signature FILE  what the last --public-key made of metadata.hash\n"
     "  --payload-signature FILE   and of payload.hash\n"
     "  -o, --output FILE          where to write; may be PAYLOAD itself\n"
     "  --zip                      write an OTA zip, as is done when PAYLOAD is one\n";
 
-typedef struct KeyArgument {
-    const char *name;
-    bool offline;
-    const char *signatures[N_SIGNED_PARTS];
-} KeyArgument;
-
 typedef struct Arguments {
     const char *payload, *output, *hashes;
-    KeyArgument *keys;
-    size_t n_keys;
+    KeyArguments keys;
     bool zip;
 } Arguments;
 
 static void set_signature(Arguments *a, SignedPart part) {
-    KeyArgument *key = a->n_keys > 0 ? &a->keys[a->n_keys - 1] : NULL;
+    KeyArgument *key = a->keys.n > 0 ? &a->keys.items[a->keys.n - 1] : NULL;
 
     if (!key || !key->offline || key->signatures[part])
         usage_error("each signature must follow its --public-key");
@@ -44,6 +38,7 @@ static void parse_arguments(Arguments *a, int argc, char **argv) {
     enum {
         OPTION_KEY = OPTION_FIRST,
         OPTION_PUBLIC_KEY,
+        OPTION_CERTIFICATE,
         OPTION_HASHES,
         OPTION_METADATA_SIGNATURE,
         OPTION_PAYLOAD_SIGNATURE,
@@ -52,6 +47,7 @@ static void parse_arguments(Arguments *a, int argc, char **argv) {
     static const struct option options[] = {
         {"key", required_argument, NULL, OPTION_KEY},
         {"public-key", required_argument, NULL, OPTION_PUBLIC_KEY},
+        {"certificate", required_argument, NULL, OPTION_CERTIFICATE},
         {"hashes", required_argument, NULL, OPTION_HASHES},
         {"metadata-signature", required_argument, NULL, OPTION_METADATA_SIGNATURE},
         {"payload-signature", required_argument, NULL, OPTION_PAYLOAD_SIGNATURE},
@@ -59,13 +55,16 @@ static void parse_arguments(Arguments *a, int argc, char **argv) {
         {"zip", no_argument, NULL, OPTION_ZIP},
         OPTIONS_END,
     };
-    static const int lists[] = {OPTION_KEY, OPTION_PUBLIC_KEY, OPTION_METADATA_SIGNATURE, OPTION_PAYLOAD_SIGNATURE, 0};
+    static const int lists[] = {
+        OPTION_KEY, OPTION_PUBLIC_KEY, OPTION_CERTIFICATE, OPTION_METADATA_SIGNATURE, OPTION_PAYLOAD_SIGNATURE, 0};
 
     for (int option; (option = options_next(argc, argv, "ho:", options, lists)) >= 0;)
         if (option == OPTION_KEY || option == OPTION_PUBLIC_KEY)
-            *APPEND(a->keys, a->n_keys) = (KeyArgument){.name = optarg, .offline = option == OPTION_PUBLIC_KEY};
+            *APPEND(a->keys.items, a->keys.n) = (KeyArgument){.name = optarg, .offline = option == OPTION_PUBLIC_KEY};
         else if (option == OPTION_METADATA_SIGNATURE || option == OPTION_PAYLOAD_SIGNATURE)
             set_signature(a, option == OPTION_METADATA_SIGNATURE ? SIGNED_METADATA : SIGNED_PAYLOAD);
+        else if (option == OPTION_CERTIFICATE)
+            key_arguments_set_chain(&a->keys, optarg);
         else if (option == OPTION_HASHES)
             a->hashes = optarg;
         else if (option == 'o')
@@ -75,11 +74,11 @@ static void parse_arguments(Arguments *a, int argc, char **argv) {
         else
             options_exit(option, help);
     a->payload = payload_argument(argc, argv);
-    if (a->n_keys == 0)
+    if (a->keys.n == 0)
         usage_error("sign needs --key or --public-key");
     if (isempty(a->output) == isempty(a->hashes))
         usage_error("sign needs either -o OUTPUT or --hashes FOLDER");
-    for (const KeyArgument *key = a->keys; a->output && key < a->keys + a->n_keys; key++)
+    for (const KeyArgument *key = a->keys.items; a->output && key < a->keys.items + a->keys.n; key++)
         if (key->offline && (!key->signatures[SIGNED_METADATA] || !key->signatures[SIGNED_PAYLOAD]))
             usage_error("%s needs --metadata-signature and --payload-signature", key->name);
 }
@@ -107,11 +106,8 @@ static int sign(const Arguments *a, Error *error) {
     if (f->probe.in_zip && a->output && device_paths_overlap(a->payload, a->output))
         return error_advise(error, ERROR_GENERIC, "name another output", "the other files in %s would be lost",
                             a->payload);
-    for (const KeyArgument *key = a->keys; key < a->keys + a->n_keys; key++)
-        if ((key->offline ? signers_add_offline(&signers, key->name, key->signatures[SIGNED_METADATA],
-                                                key->signatures[SIGNED_PAYLOAD], error)
-                          : signers_add_key(&signers, key->name, error)) < 0)
-            return -1;
+    if (key_arguments_load(&a->keys, &signers, error) < 0)
+        return -1;
 
     Draft draft = payload_file_draft(f);
     if (isempty(a->output))
@@ -125,6 +121,6 @@ int command_sign(int argc, char **argv) {
 
     parse_arguments(&a, argc, argv);
     int r = sign(&a, &error);
-    free(a.keys);
+    free(a.keys.items);
     return r < 0 ? log_failure(&error) : EXIT_SUCCESS;
 }

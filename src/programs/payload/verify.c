@@ -4,19 +4,21 @@
 #include "base/pool.h"
 #include "generate/extract.h"
 #include "payload/bounds.h"
-#include "payload/signatures.h"
 #include "programs/payload/commands.h"
 
-static const char help[] = "Usage: update-payload verify PAYLOAD [--key FILE|FOLDER...]\n"
+static const char help[] = "Usage: update-payload verify PAYLOAD [--key FILE|FOLDER...] [--authorities FILE]\n"
                            "Checks the manifest, the size and every hash of a payload or OTA zip.\n"
                            "\n"
-                           "  --key FILE|FOLDER  one of these public keys must have signed it; may be repeated\n"
-                           "  --properties FILE  it must match this payload_properties.txt\n"
-                           "  --old FOLDER       a delta must apply to these images, named NAME.img\n";
+                           "  --key FILE|FOLDER     one of these public keys must have signed it; may be repeated\n"
+                           "  --authorities FILE    or a certificate from one of these,\n"
+                           "  --revocations FILE    that none of these lists revokes,\n"
+                           "  --build-time SECONDS  and that a system built then accepts (default: now)\n"
+                           "  --properties FILE     it must match this payload_properties.txt\n"
+                           "  --old FOLDER          a delta must apply to these images, named NAME.img\n";
 
 typedef struct Arguments {
     const char *payload, *properties, *old_folder;
-    char **keys;
+    TrustArguments trust;
 } Arguments;
 
 static int load_properties(const char *path, Properties *ret, Error *error) {
@@ -28,12 +30,12 @@ static int load_properties(const char *path, Properties *ret, Error *error) {
 }
 
 static int verify(const Arguments *a, Error *error) {
-    _cleanup_(keyring_done) Keyring keyring = {0};
+    _cleanup_(trust_done) Trust trust = {0};
     _cleanup_(payload_file_freep) PayloadFile *f = NULL;
-    const Keyring *trusted = a->keys ? &keyring : NULL;
+    const Trust *trusted = trust_arguments_given(&a->trust) ? &trust : NULL;
     Properties properties = {0};
 
-    if (load_keys(&keyring, a->keys, error) < 0 ||
+    if (trust_arguments_load(&a->trust, &trust, error) < 0 ||
         (a->properties && load_properties(a->properties, &properties, error) < 0) ||
         payload_file_open(a->payload, trusted, &properties, &f, error) < 0 || manifest_check(f->manifest, error) < 0 ||
         payload_file_verify(f, trusted, NULL, error) < 0)
@@ -43,15 +45,16 @@ static int verify(const Arguments *a, Error *error) {
                                    error) < 0)
             return -1;
 
-    const Metadata *m = &f->probe.metadata;
-    Digest digest = metadata_digest(m);
-    const TrustedKey *key =
-        signatures_verify(m->raw.data + m->signed_size, m->raw.size - m->signed_size, &digest, &keyring);
-    if (key)
-        printf("The payload is intact, and signed with key %s.\n", key->fingerprint.s);
+    const Signatory *by = &f->signatory;
+    if (*by->authority.s || *by->certificate.s)
+        printf("The payload is intact, and signed with key %s of '%s', under the authority '%s'.\n", by->fingerprint.s,
+               by->certificate.s, by->authority.s);
+    else if (trusted)
+        printf("The payload is intact, and signed with key %s.\n", by->fingerprint.s);
     else
-        printf("The payload is intact. %s\n",
-               metadata_is_signed(m) ? "Its signatures were not checked: pass --key." : "It is not signed.");
+        printf("The payload is intact. %s\n", metadata_is_signed(&f->probe.metadata)
+                                                  ? "Its signatures were not checked: pass --key or --authorities."
+                                                  : "It is not signed.");
     if (f->manifest->min_version)
         printf("It installs only on version %s or later.\n", text_make_printable(f->manifest->min_version));
     return 0;
@@ -59,32 +62,29 @@ static int verify(const Arguments *a, Error *error) {
 
 int command_verify(int argc, char **argv) {
     enum {
-        OPTION_KEY = OPTION_FIRST,
-        OPTION_PROPERTIES,
+        OPTION_PROPERTIES = OPTION_FIRST,
         OPTION_OLD,
     };
     static const struct option options[] = {
-        {"key", required_argument, NULL, OPTION_KEY},
+        TRUST_OPTIONS,
         {"properties", required_argument, NULL, OPTION_PROPERTIES},
         {"old", required_argument, NULL, OPTION_OLD},
         OPTIONS_END,
     };
-    static const int lists[] = {OPTION_KEY, 0};
+    static const int lists[] = {OPTION_TRUSTED_KEY, 0};
     Arguments a = {0};
     Error error;
 
     for (int option; (option = options_next(argc, argv, "h", options, lists)) >= 0;)
-        if (option == OPTION_KEY)
-            strv_add(&a.keys, optarg);
-        else if (option == OPTION_PROPERTIES)
+        if (option == OPTION_PROPERTIES)
             a.properties = optarg;
         else if (option == OPTION_OLD)
             a.old_folder = optarg;
-        else
+        else if (!parse_trust_option(&a.trust, option))
             options_exit(option, help);
     a.payload = payload_argument(argc, argv);
 
     int r = verify(&a, &error);
-    strv_free(a.keys);
+    strv_free(a.trust.keys);
     return r < 0 ? log_failure(&error) : EXIT_SUCCESS;
 }

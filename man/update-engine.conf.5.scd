@@ -38,8 +38,26 @@ B=/dev/disk/by-partlabel/root_b
 
 *Keys=*/etc/update-engine/keys
 	A file or a folder of public keys, X.509 certificates (PEM or DER) or otacerts.zip. Any one may have signed. RSA from
-	2048 bits and ECDSA P-256 are accepted; others are skipped with a warning. A certificate's dates and issuer play no
-	part. Read for each update.
+	2048 bits, ECDSA P-256 and P-384, and Ed25519 are accepted; others are skipped with a warning. A certificate's dates
+	and issuer play no part. With *Authorities=*, it may be missing or an empty folder. Read for each update.
+
+*Authorities=*
+	A file of CA certificates: a PEM bundle, or one in DER. A payload may also be signed with a code-signing certificate
+	whose chain leads to one of them. Their own dates play no part, and an unusable one is skipped with a warning. Read
+	for each update.
+
+	A chain is refused if a certificate in it ended before *BuildTime=*, or before the newest list in *Revocations=* was
+	made. Its start and the payload's timestamp play no part. So a key that has expired since both is still accepted,
+	unless the clock counts; see *TrustClock=*.
+
+*Revocations=*
+	A file of certificate revocation lists: a PEM bundle, or one in DER, of up to 4 MiB. They may come from the authorities
+	and from intermediates, and count even when overdue. If the file is missing, empty or damaged, chains are refused with
+	error 24. It has no effect on *Keys=*. Read for each update.
+
+*TrustClock=*no
+	Also refuse a certificate that has expired by the clock. A clock that is ahead then blocks updates, and old payloads
+	must be signed again. Without a build time from the year 2000 on, the clock always counts.
 
 *AllowUnsigned=*no
 	Accept a payload without signatures. One that has them must still match a key, if there are keys.

@@ -10,7 +10,7 @@ update-payload - make, sign, check and unpack A/B update payloads
 
 *update-payload sign* _PAYLOAD_ *--key* _KEY_... *-o* _OUTPUT_
 
-*update-payload verify* _PAYLOAD_ [*--key* _PUBLIC_...]
+*update-payload verify* _PAYLOAD_ [*--key* _PUBLIC_...] [*--authorities* _FILE_]
 
 *update-payload extract* _PAYLOAD_ [*--old* _FOLDER_] *-o* _FOLDER_
 
@@ -65,6 +65,11 @@ partition table, an archive, a virtual disk and other compressed formats draw a 
 *--key* _KEY_
 	Sign with this key; see *KEYS*. May be repeated. Without it the payload is unsigned.
 
+*--certificate* _CHAIN_
+	The certificate of the *--key* before it, then each issuer in turn, in PEM; a root at the end is checked and left
+	out. The chain goes beside the signature, for devices with *Authorities=*. An engine of version 1.0 skips it. A chain
+	that is for another key, not for code signing, broken or expired is refused.
+
 *-o*, *--output* _FILE_
 	Where to write.
 
@@ -110,7 +115,7 @@ partition table, an archive, a virtual disk and other compressed formats draw a 
 *--android*
 	Write only what Android 14's update_engine reads: xz instead of zstd, BSDF2 instead of compact patches, and in a
 	full payload no ZERO and no verity left to the device. An image is padded with zeros to a multiple of 4096 bytes.
-	A key that Android refuses, and a missing key or timestamp, draw a warning.
+	A P-384 or Ed25519 key is refused. Another key that Android refuses, and a missing key or timestamp, draw a warning.
 
 *--zip*
 	Write an OTA zip that holds the payload and its properties. The zip itself is not signed.
@@ -132,12 +137,16 @@ with the fields that this program does not know.
 *--public-key* _FILE_
 	The public key or certificate of a key that is kept offline. May be repeated, and mixed with *--key*.
 
+*--certificate* _CHAIN_
+	As for *create*, for the *--key* or *--public-key* before it.
+
 *--hashes* _FOLDER_
 	Instead of a payload, write _metadata.hash_ and _payload.hash_, each a SHA-256 of 32 bytes, for the offline keys to
-	sign. They hold only for the same keys.
+	sign. They hold only for the same keys and chains.
 
 *--metadata-signature* _FILE_, *--payload-signature* _FILE_
-	What the last *--public-key* made of these: PKCS#1 v1.5, or ECDSA in DER. Both are verified.
+	What the last *--public-key* made of these: PKCS#1 v1.5, ECDSA in DER, or Ed25519 with the 32 bytes as the message.
+	Both are verified.
 
 *-o*, *--output* _FILE_
 	Where to write. A bare payload may replace itself.
@@ -151,8 +160,14 @@ Checks that the manifest is consistent and can be applied, that the size is righ
 a minimum version; *update-enginectl verify* tells whether a device meets it.
 
 *--key* _FILE_|_FOLDER_
-	One of these public keys or certificates must have made both signatures. May be repeated. *Without it,
-	signatures are not checked.*
+	One of these public keys or certificates must have made both signatures. May be repeated. *Without it
+	or --authorities, signatures are not checked.*
+
+*--authorities* _FILE_, *--revocations* _FILE_
+	Or a certificate from one of these, as with *Authorities=* and *Revocations=* of *update-engine.conf*(5).
+
+*--build-time* _SECONDS_
+	Judge expiry as a system with this *BuildTime=* does, instead of by the clock.
 
 *--properties* _FILE_
 	The payload must match this _payload_properties.txt_. One in an OTA zip is always checked.
@@ -173,7 +188,7 @@ Writes each partition to _NAME_.img with the code that a device uses, and compar
 *--partition* _NAME_
 	Only this one. May be repeated.
 
-*--key* _FILE_|_FOLDER_
+*--key* _FILE_|_FOLDER_, *--authorities* _FILE_, *--revocations* _FILE_, *--build-time* _SECONDS_
 	First verify the signatures, as *verify* does.
 
 *-j*, *--threads* _N_; *-q*, *--quiet*
@@ -181,7 +196,7 @@ Writes each partition to _NAME_.img with the code that a device uses, and compar
 
 # INFO
 
-Shows the manifest, and for each partition and operation type the count, the bytes written and the bytes in the
+Shows the manifest, the certificates, and for each partition and operation type the count, the bytes written and the bytes in the
 payload. For *--recompress* it shows the compressors, and an estimate of the device's time and memory. *Snapshot* is the
 room that a device borrows if it has one copy of that partition. It verifies nothing.
 
@@ -192,7 +207,9 @@ room that a device borrows if it has one copy of that partition. It verifies not
 *verity*, *pieces* (in its index, or 0), *snapshot_size*, *data_size* and *operations*, which maps each type to its
 *count*,
 *data_size* and *target_size*. *recompress* has *seconds*, *memory* (bytes) and *compressors*, each with *format*,
-*level*, *size* (unpacked), *library* and *version*. What is absent is null.
+*level*, *size* (unpacked), *library* and *version*. *chains* has an entry for each signature with certificates: its index in
+*signature*, and *certificates*, each with *subject*, *issuer*, *serial* (hex), *not_before* and *not_after* (seconds).
+What is absent is null.
 
 # PROPERTIES
 
@@ -200,8 +217,9 @@ Prints FILE_HASH, FILE_SIZE, METADATA_HASH and METADATA_SIZE, as _payload_proper
 
 # KEYS
 
-A signing key is RSA from 2048 bits or ECDSA P-256: a PEM or DER file, which may be encrypted, or a *pkcs11:* URI of
-a token whose module is registered with p11-kit. Android takes only RSA keys of 2048 or 4096 bits, and P-256.
+A signing key is RSA from 2048 bits, ECDSA P-256 or P-384, or Ed25519: a PEM or DER file, which may be encrypted, or a
+*pkcs11:* URI of a token whose module is registered with p11-kit. Every kind signs a SHA-256. An engine of version 1.0
+passes over signatures by P-384 and Ed25519. Android takes only RSA keys of 2048 or 4096 bits, and P-256.
 
 A public key is PEM or DER, in X.509's form or PKCS#1's, or a certificate. A file may be a PEM bundle or a zip of
 _.pem_ files; what is unusable in it is skipped with a warning. For other forms, such as OpenSSH's, the message says how

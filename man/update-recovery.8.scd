@@ -59,8 +59,9 @@ be on a partition that the package rewrites.
 # SIGNATURE
 
 The signature is the one that *signapk -w* puts in the zip's comment: PKCS#7
-without signed attributes, by an RSA key of at least 2048 bits or a P-256 key,
-over SHA-256. SHA-1 is accepted only from a trusted certificate that is itself
+without signed attributes, by an RSA key of at least 2048 bits or a P-256 or
+P-384 key, over SHA-256. *Authorities=* and *Revocations=* play no part in it.
+SHA-1 is accepted only from a trusted certificate that is itself
 signed with SHA-1 or MD5. The rest of the comment, with the certificate in it,
 is neither signed nor used.
 

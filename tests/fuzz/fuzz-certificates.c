@@ -1,4 +1,5 @@
-/* A file of authorities, a file of revocation lists and a signature block. The first two have their sizes before them. */
+/* A file of authorities, a file of revocation lists and a signature block. The first two have their sizes before them.
+ */
 #include <assert.h>
 
 #include "fuzz.h"

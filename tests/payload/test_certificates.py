@@ -5,7 +5,8 @@ import json
 import types
 
 import pytest
-from support.common import KIB, RELEASED
+from support.common import KIB, RELEASED, TIMEOUT
+from support.hawkbit_board import NEW, OPTIONS, Board
 from support.payloads import Payload, flipped, full, key, noise
 from support.pki import new_root, seconds, trust
 
@@ -294,6 +295,29 @@ def test_a_resume_is_judged_again(device, pki, faked_clock):
     assert device.sideload(payload, env=after).code == 26
     device.assert_not_switched()
     accepts(device, signed(pki.leaf), **faked_clock("2024-01-01"))
+
+
+def test_a_fleet_passes_over_a_refused_chain_and_tells_the_server(device, pki, hawkbit):
+    good, expired = (Payload(full("root", NEW), keys=[k], timestamp=seconds(2080), **OPTIONS) for k in (pki.leaf, pki.old))
+    board = Board(trust(device, pki.root), hawkbit)
+    action = board.assign({"expired": expired})
+    board.poll(check=False)
+    assert action.state == "error" and f"{pki.old} expired" in action.text()
+    board.assign({"expired": expired, "good": good})
+    board.poll()
+    device.assert_installed(good)
+
+
+def test_a_certified_payload_is_shared(new_device, device, pki, server, free_port):
+    payload, address = signed(pki.leaf), f"127.0.0.1:{free_port()}"
+    trust(device, pki.root).set("Sharing", Enabled="yes", Listen=address, KeepFree="1M")
+    assert device.apply(payload) == 0
+    second = trust(new_device("second").partition("root", len(PART.image)), pki.root)
+    second.set("Sharing", Enabled="yes", Listen=f"127.0.0.1:{free_port()}", KeepFree="1M", Peers=address,
+               PeerTimeout=TIMEOUT)
+    assert second.apply(server.publish(payload)) == 0
+    second.assert_installed(payload)
+    assert server.sent() == len(payload.metadata)
 
 
 @pytest.mark.skipif(not RELEASED, reason="the released commit is not in this clone")

@@ -49,7 +49,7 @@ def test_corpus(machine, folder):
         assert machine.record()[1] == "1" and not (machine.state / "stash").exists()
 
 
-@pytest.mark.parametrize("key", ["trusted", "rsa"])
+@pytest.mark.parametrize("key", ["trusted", "rsa", "p384"])
 def test_only_a_trusted_key_will_do(machine, key):
     machine.trust(key)
     machine.refuses(sign(make_zip(MARK), "stranger"), "matches no trusted key")

@@ -44,7 +44,8 @@ def lines(values):
 @functools.cache
 def signer(name):
     """(key, certificate)"""
-    key = rsa.generate_private_key(65537, 2048) if name == "rsa" else ec.generate_private_key(ec.SECP256R1())
+    curve = ec.SECP384R1() if name == "p384" else ec.SECP256R1()
+    key = rsa.generate_private_key(65537, 2048) if name == "rsa" else ec.generate_private_key(curve)
     subject = x509.Name([x509.NameAttribute(x509.NameOID.COMMON_NAME, name)])
     day = datetime.datetime(2020, 1, 1)
     return key, x509.CertificateBuilder(subject, subject, key.public_key(), 1, day, day).sign(key, hashes.SHA256())

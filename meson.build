@@ -17,8 +17,10 @@ endif
 threads = dependency('threads')
 libsystemd = dependency('libsystemd', version: '>= 247')
 protobuf_c = dependency('libprotobuf-c', version: '>= 1.0')
-gnutls = dependency('gnutls', version: '>= 3.6')
-nettle = dependency('nettle', version: '>= 3.4')
+gnutls = dependency('gnutls', version: '>= 3.6.13')
+nettle = dependency('nettle', version: '>= 3.8')
+# nettle's public-key half, and its numbers unless it has its own. GnuTLS links both.
+hogweed = [dependency('hogweed'), dependency('gmp', required: false)]
 libcurl = dependency('libcurl', version: '>= 7.87')
 liblzma = dependency('liblzma', version: '>= 5.2')
 libbsd = dependency('libbsd', version: '>= 0.8')
@@ -30,6 +32,7 @@ optional = {
   'brotli': dependency('libbrotlidec', required: get_option('brotli')),
   'zlib': dependency('zlib', required: get_option('zlib')),
   'lz4': dependency('liblz4', version: '>= 1.9.3', required: get_option('lz4')),
+  'p11_kit': dependency('p11-kit-1', required: get_option('pkcs11')),
   'ubootenv': dependency('libubootenv', required: get_option('uboot')),
   'microhttpd': dependency('libmicrohttpd', version: '>= 0.9.71', required: get_option('sharing')),
   'avahi': dependency('avahi-client', required: get_option('avahi')),

@@ -30,8 +30,8 @@ org.updateengine.UpdateEngine1._ACTION_ in the headings below.
 	partitions that none brings are copied from the running slot.
 
 *VerifyPayloadApplicable*(s path) → b
-	False if a local payload, or its metadata alone, is for another device, is too old or too large, or needs source
-	blocks that the running slot lacks. An error if it cannot be read or trusted.
+	False if a local payload, or its metadata alone, is for another device or decryption key, is too old or too large, or
+	needs source blocks that the running slot lacks. An error if it cannot be read or trusted.
 
 *CheckPayloadFd*(h fd) → (i code, s message)
 	The same check, answered with an error number and its sentence, or 0.

@@ -62,6 +62,11 @@ B=/dev/disk/by-partlabel/root_b
 *AllowUnsigned=*no
 	Accept a payload without signatures. One that has them must still match a key, if there are keys.
 
+*DecryptionKey=*
+	The private key for payloads made with *--encrypt-to*: P-256, P-384 or RSA, in a PEM or DER file without a
+	passphrase, or a pkcs11: URI with *pin-source* or *pin-value*. Read for each such payload, also by *activate* and
+	the queries. Payloads that are not encrypted are accepted as before.
+
 *Compatible=*
 	When set, a payload must carry the same string. The whole value is one string, spaces and commas included. Repeat
 	the key for a device that goes by several; any one may match, and the last is {compatible} in a URL. An empty value

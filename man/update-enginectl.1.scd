@@ -72,7 +72,7 @@ update-enginectl - control the update engine
 	slot comes back.
 
 *check*
-	Test the configuration, state directory, keys, authorities, revocation lists, build time,
+	Test the configuration, state directory, keys, authorities, revocation lists, decryption key, build time,
 	boot state, units, partitions, snapshots, hooks and the
 	server's settings. Each line is *ok*, *warn* or *FAIL*, and the last two say how to mend it. A failure means that updates
 	cannot work, and gives exit status 1. A warning is for what may be meant, or may go wrong only later; read each before

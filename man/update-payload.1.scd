@@ -10,6 +10,8 @@ update-payload - make, sign, check and unpack A/B update payloads
 
 *update-payload sign* _PAYLOAD_ *--key* _KEY_... *-o* _OUTPUT_
 
+*update-payload add-recipients* _PAYLOAD_ *--decryption-key* _KEY_ *--encrypt-to* _PUBLIC_... *-o* _OUTPUT_
+
 *update-payload verify* _PAYLOAD_ [*--key* _PUBLIC_...] [*--authorities* _FILE_]
 
 *update-payload extract* _PAYLOAD_ [*--old* _FOLDER_] *-o* _FOLDER_
@@ -28,7 +30,8 @@ takes one value and is given several, the last counts, with a warning.
 # CREATE
 
 Makes a delta for each partition that has an old image, and carries the others whole. The same input gives the same
-bytes, whatever the number of threads, unless a token makes ECDSA signatures. Scratch files are kept beside the output.
+bytes, whatever the number of threads, unless it is encrypted or a token makes ECDSA signatures.
+Scratch files are kept beside the output.
 
 An image is a regular file or a block device, with any content and any size but 0. If the size is no multiple of 4096,
 the device fills the rest of the last block with zeros.
@@ -69,6 +72,13 @@ partition table, an archive, a virtual disk and other compressed formats draw a 
 	The certificate of the *--key* before it, then each issuer in turn, in PEM; a root at the end is checked and left
 	out. The chain goes beside the signature, for devices with *Authorities=*. An engine of version 1.0 skips it. A chain
 	that is for another key, not for code signing, broken or expired is refused.
+
+*--encrypt-to* _FILE_|_FOLDER_
+	Encrypt the payload to each public key or certificate there, issuers in a bundle included: P-256, P-384, or RSA of
+	2048 to 8192 bits. Any other is an error. A certificate's dates and purposes play no part. May be repeated, for up
+	to 50,000 recipients. A device needs the private half of one as its *DecryptionKey=*, and otherwise refuses the
+	payload with error 6 before any write; an engine of version 1.0 refuses it with error 45. It does not go with
+	*--android*. See *ENCRYPTION*.
 
 *-o*, *--output* _FILE_
 	Where to write.
@@ -154,6 +164,21 @@ with the fields that this program does not know.
 *--zip*
 	Write an OTA zip, as is done when the input is one. Other files of the input zip are not taken along.
 
+# ADD-RECIPIENTS
+
+Checks an encrypted payload's hashes, and wraps its content key for more recipients. The data and the other recipients
+stay as they are. The result is *not signed*, and has other properties. An OTA zip gives an OTA zip, without its other
+files.
+
+*--decryption-key* _KEY_
+	The private key of a recipient; see *KEYS*.
+
+*--encrypt-to* _FILE_|_FOLDER_
+	As for *create*.
+
+*-o*, *--output* _FILE_
+	Where to write. It cannot be _PAYLOAD_.
+
 # VERIFY
 
 Checks that the manifest is consistent and can be applied, that the size is right, and every operation's data. It names
@@ -175,6 +200,9 @@ a minimum version; *update-enginectl verify* tells whether a device meets it.
 *--old* _FOLDER_
 	The blocks that a delta reads must be right in _FOLDER_/_NAME_.img.
 
+*--decryption-key* _KEY_
+	The payload must be encrypted, and this private key must open it. Of the other checks only *--old* needs it.
+
 # EXTRACT
 
 Writes each partition to _NAME_.img with the code that a device uses, and compares it with the manifest's hash.
@@ -190,6 +218,9 @@ Writes each partition to _NAME_.img with the code that a device uses, and compar
 
 *--key* _FILE_|_FOLDER_, *--authorities* _FILE_, *--revocations* _FILE_, *--build-time* _SECONDS_
 	First verify the signatures, as *verify* does.
+
+*--decryption-key* _KEY_
+	The private key of a recipient, if the payload is encrypted.
 
 *-j*, *--threads* _N_; *-q*, *--quiet*
 	As for *create*.
@@ -209,7 +240,7 @@ room that a device borrows if it has one copy of that partition. It verifies not
 *data_size* and *target_size*. *recompress* has *seconds*, *memory* (bytes) and *compressors*, each with *format*,
 *level*, *size* (unpacked), *library* and *version*. *chains* has an entry for each signature with certificates: its index in
 *signature*, and *certificates*, each with *subject*, *issuer*, *serial* (hex), *not_before* and *not_after* (seconds).
-What is absent is null.
+*recipients* lists the fingerprints of the keys that it is encrypted to. What is absent is null.
 
 # PROPERTIES
 
@@ -221,9 +252,53 @@ A signing key is RSA from 2048 bits, ECDSA P-256 or P-384, or Ed25519: a PEM or 
 *pkcs11:* URI of a token whose module is registered with p11-kit. Every kind signs a SHA-256. An engine of version 1.0
 passes over signatures by P-384 and Ed25519. Android takes only RSA keys of 2048 or 4096 bits, and P-256.
 
+A decryption key is given in the same ways, and cannot be Ed25519.
+
 A public key is PEM or DER, in X.509's form or PKCS#1's, or a certificate. A file may be a PEM bundle or a zip of
 _.pem_ files; what is unusable in it is skipped with a warning. For other forms, such as OpenSSH's, the message says how
 to convert them.
+
+# ENCRYPTION
+
+An encrypted payload has a minor version that is 10000 higher, and an envelope in the manifest's field 10060. Sizes and
+offsets are those of the same payload in the clear. The operations' hashes, the properties and the signatures are of
+the cipher text. Nothing else authenticates it, so sign what you encrypt.
+
+The content key is 32 random bytes. Below, numbers are big-endian, and KDF(_secret_, _info_) is 32 bytes of HKDF with
+SHA-256 and no salt (RFC 5869).
+
+```
+envelope   1   the scheme, which is 1
+          32   KDF(content key, "update-engine commitment")
+               an entry for each recipient
+
+entry     32   SHA-256 of its DER SubjectPublicKeyInfo
+           2   the size of the encapsulation
+               the encapsulation of a secret Z
+          40   the content key, in AES-256 key wrap (RFC 3394) under
+               KDF(Z, "update-engine wrap" + SHA-256 of the three above)
+```
+
+For RSA, Z is a random number below the modulus, and the encapsulation is Z to the power of the public exponent; both
+have the modulus's size (RSA-KEM, ISO 18033-2). For EC, the encapsulation is an ephemeral public key as an uncompressed
+point, and Z is the x coordinate that ECDH gives (SEC 1). A reader takes the first entry with its key's hash, checks the
+number's range or that the point is on the curve, and compares the content key with the commitment.
+
+The cipher is AES-256 in counter mode, under KDF(content key, "update-engine cipher"). Each thing below is encrypted by
+itself. Its first counter block is its kind in 4 bytes, its number in 8, and 4 bytes of zeros. Operations are counted
+from 0 through all partitions.
+
+```
+kind  what                                    number
+0     an operation's data                     its data offset
+1     an operation's source hash              the operation's
+2     bytes 0 to 31 of an entry of the index  the operation's
+3     bytes 32 to 39 of that entry            the operation's
+4     the sample of --recompress              0
+5     a compressor's hash of the sample       the compressor's, from 0
+```
+
+The rest of the manifest is in the clear, with the hashes of the whole images, the extents and the sizes.
 
 # ENVIRONMENT
 

@@ -51,6 +51,7 @@ static const Key keys[] = {
     {"Engine", "TrustClock", KEY_BOOL, AT(trust.clock), "no", 0, 0},
     {"Engine", "AllowUnsigned", KEY_BOOL, AT(allow_unsigned), "no", 0, 0},
     {"Engine", "AllowDowngrade", KEY_BOOL, AT(allow_downgrade), "no", 0, 0},
+    {"Engine", "DecryptionKey", KEY_PATH, AT(decryption_key), "", 0, 0},
     {"Engine", "Compatible", KEY_LINES, AT(compatibles), "", 0, 0},
     {"Engine", "Version", KEY_STRING, AT(version), "", 0, 0},
     {"Engine", "BuildTime", KEY_NUMBER, AT(build_time), "0", 0, INT64_MAX},

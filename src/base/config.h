@@ -39,7 +39,7 @@ typedef struct TimeWindow {
 typedef struct Config {
     char *path;
 
-    char *state_directory, *keys, *os_release, *hooks;
+    char *state_directory, *keys, *os_release, *hooks, *decryption_key;
     char **compatibles;
     const char *compatible; /* the last of them, which names the device to servers */
     char *version;          /* of the running system, from os-release unless set */

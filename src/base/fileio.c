@@ -70,6 +70,7 @@ int read_file(const char *path, size_t limit, Buffer *out, Error *error) {
         if (n < 0)
             return error_errno(error, ERROR_GENERIC, errno, "cannot read %s", path);
         buffer_append(out, chunk, (size_t) n);
+        explicit_bzero(chunk, (size_t) n); /* it may be a key */
         if (n == 0)
             return 0;
         if (out->size - start > limit)

@@ -76,6 +76,7 @@ void secrets_add_known(char ***secrets, const Config *config) {
     secrets_add_proxy(secrets, config->network.proxy);
     add_pin(secrets, config->network.client_certificate);
     add_pin(secrets, config->network.client_key);
+    add_pin(secrets, config->decryption_key);
 }
 
 /* url is what follows "://". */

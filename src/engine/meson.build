@@ -2,7 +2,8 @@ engine_libraries = [payload, fetch, slots, share]
 engine = declare_dependency(
   dependencies: engine_libraries,
   link_with: static_library('engine',
-    'attempt.c', 'attempter.c', 'checkpoint.c', 'checkpointer.c', 'hold.c', 'hook-files.c', 'hooks.c', 'intake.c',
+    'attempt.c', 'attempter.c', 'checkpoint.c', 'checkpointer.c', 'decryption.c',
+    'hold.c', 'hook-files.c', 'hooks.c', 'intake.c',
     'meter.c', 'mount.c', 'performer.c', 'plan.c', 'preflight.c', 'processor.c', 'query.c', 'readback.c',
     'reboot-question.c', 'transactions.c', 'actions/ask.c', 'actions/begin.c',
     'actions/cleanup.c', 'actions/copy.c', 'actions/download.c', 'actions/heal.c', 'actions/merge.c',

@@ -5,6 +5,7 @@
 
 #include "base/log.h"
 #include "payload/apply.h"
+#include "payload/cipher.h"
 
 /* Tasks between the oldest unfinished one and the newest. */
 #define WINDOW_MAX 512
@@ -17,7 +18,7 @@
 #define RUN_MAX (1 * MIB)
 #define RUN_FRACTION 8
 
-/* A run of steps on its way: read, hashed on the lane, checked, applied. */
+/* A run of steps on its way: read, hashed on the lane, checked, decrypted, applied. */
 typedef struct Task {
     Performer *performer;
     size_t index;
@@ -146,13 +147,16 @@ static void task_on_applied(void *userdata, const Error *error) {
     pump(p);
 }
 
+/* After the lane, since this decrypts in place, and every hash is of the cipher text. */
 static int task_check(void *userdata, Error *error) {
     Task *t = userdata;
     Performer *p = t->performer;
 
     for (const Step *step = t->run.steps; step < t->run.steps + t->run.n; step++)
-        if (step_fetch_size(step) > 0 && (gate_pass(&p->spec.attempt->gate, error) < 0 ||
-                                          operation_check_data(step->operation, data_of(t, step), error) < 0))
+        if (step_fetch_size(step) > 0 &&
+            (gate_pass(&p->spec.attempt->gate, error) < 0 ||
+             operation_check_data(step->operation, data_of(t, step), error) < 0 ||
+             operation_decrypt(p->spec.payload->manifest, step->operation, data_of(t, step), error) < 0))
             return fail_step(step, error);
     return 0;
 }

@@ -8,6 +8,7 @@
 #include "base/log.h"
 #include "base/version.h"
 #include "engine/compressors.h"
+#include "engine/decryption.h"
 #include "fetch/url.h"
 #include "payload/apply.h"
 
@@ -312,7 +313,17 @@ static int check_size(const Target *t, Error *error) {
     return 0;
 }
 
-int preflight_measure(Plan *plan, Error *error) {
+/* Not in preflight_payload(), whose callers may have no way to the key, or be about to find nothing new. */
+static int unlock_payloads(const Config *config, const Plan *plan, Error *error) {
+    for (size_t i = 0; i < plan->n_payloads; i++)
+        if (decryption_unlock(config, plan->payloads[i]->manifest, error) < 0)
+            return -1;
+    return 0;
+}
+
+int preflight_measure(const Config *config, Plan *plan, Error *error) {
+    if (unlock_payloads(config, plan, error) < 0)
+        return -1;
     for (Target *t = plan->targets; t < plan->targets + plan->n_targets; t++) {
         bool may_heal = t->payload && t->payload->headers.fallback_url;
 
@@ -326,7 +337,8 @@ int preflight_devices(const Config *config, Plan *plan, Gate *gate, Error *error
     if (plan->powerwash && config->snapshot.n_partitions > 0)
         return error_advise(error, ERROR_POWERWASH, "install without it, and wipe after 'update-enginectl cleanup'",
                             "POWERWASH would wipe the snapshot that the new system boots from");
-    if (preflight_distinct(config, error) < 0 || compressors_check(plan, gate, error) < 0)
+    if (preflight_distinct(config, error) < 0 || unlock_payloads(config, plan, error) < 0 ||
+        compressors_check(plan, gate, error) < 0)
         return -1;
     for (Target *t = plan->targets; t < plan->targets + plan->n_targets; t++)
         if (open_source(plan, t, gate, error) < 0 || open_target(plan, t, gate, error) < 0 || check_size(t, error) < 0)

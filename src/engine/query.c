@@ -42,7 +42,7 @@ static int reserve(const Config *config, Plan *plan, Error *error) {
 int query_allocate(const Config *config, Plan *plan, uint64_t *ret_needed, Error *error) {
     uint64_t needed = 0;
 
-    if (read_manifest(config, plan, error) < 0 || preflight_measure(plan, error) < 0)
+    if (read_manifest(config, plan, error) < 0 || preflight_measure(config, plan, error) < 0)
         return -1;
     for (const Target *t = plan->targets; t < plan->targets + plan->n_targets; t++)
         needed += t->device->size < t->image.size ? t->image.size : 0;

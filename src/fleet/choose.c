@@ -82,7 +82,7 @@ static int fetch_metadata(const Chooser *c, Payload *p, Error *error) {
     return more;
 }
 
-/* The daemon reads the blocks that the delta needs. */
+/* The daemon reads the blocks that a delta needs, and has the decryption key. */
 static int check_fit(const Chooser *c, const Metadata *m, Error *error) {
     _cleanup_close_ int fd = memfd_create("metadata", MFD_CLOEXEC);
 
@@ -117,13 +117,17 @@ static int examine(Chooser *c, const char *url, Error *error) {
     /* With nothing to choose from, the attempt will tell. */
     if (found->delta && c->n_files > 1 && check_fit(c, &p->probe.metadata, error) < 0)
         return -1;
+    /* Of a full payload we ask only whether it is encrypted to this device. */
+    if (!found->delta && manifest_is_encrypted(p->manifest) && c->n_files > 1 &&
+        check_fit(c, &p->probe.metadata, error) < 0 && error->code == ERROR_INCOMPATIBLE)
+        return -1;
     found->fits = true;
     return 0;
 }
 
 static const Candidate *find_full(const Chooser *c) {
     for (size_t i = 0; i < c->n_candidates; i++)
-        if (!c->candidates[i].delta)
+        if (!c->candidates[i].delta && c->candidates[i].fits)
             return &c->candidates[i];
     return NULL;
 }
@@ -180,7 +184,7 @@ int choose(const Server *server, Engine *engine, char *const *urls, Choice *ret,
     }
 
     const Candidate *full = find_full(&c), *delta = find_delta(&c);
-    /* A delta that does not fit still names the release, which may be the one that runs. */
+    /* A payload that does not fit still names the release, which may be the one that runs. */
     if (!full && !delta)
         delta = &c.candidates[0];
 

@@ -6,6 +6,7 @@
 #include "base/log.h"
 #include "generate/build.h"
 #include "generate/draft.h"
+#include "generate/encrypt.h"
 #include "generate/image-file.h"
 #include "generate/verity-image.h"
 #include "payload/bounds.h"
@@ -114,6 +115,8 @@ static int describe(const Creation *c, Error *error) {
     if (m->min_version)
         log_info(
             "Engines of version 1.0 refuse a payload with a minimum version (error 45), whatever system they run on.");
+    if (c->spec->recipients.n_keys > 0)
+        log_info("Engines of version 1.0 refuse an encrypted payload (error 45).");
     for (size_t i = 0; i < m->n_partitions; i++)
         if (describe_partition(c, i, error) < 0)
             return -1;
@@ -207,16 +210,26 @@ static ByteRange *order_data(Manifest *m, size_t *ret_n) {
 static int finish(const Creation *c, const Signers *signers, Error *error) {
     _cleanup_(metadata_done) Metadata metadata = {0};
     _cleanup_(manifest_freep) Manifest *decoded = NULL;
+    _cleanup_(output_done) Output encrypted = OUTPUT_INIT;
     size_t n_ranges;
     _cleanup_free_ ByteRange *ranges = order_data(c->manifest, &n_ranges);
+    int fd = c->spool.file.fd;
 
+    if (c->spec->recipients.n_keys > 0) {
+        if (output_open(&encrypted, c->spec->output, error) < 0 ||
+            payload_encrypt(c->manifest, &c->spec->recipients, fd, ranges, &encrypted, c->workers, error) < 0)
+            return -1;
+        fd = encrypted.fd;
+        for (uint64_t i = 0, at = 0; i < n_ranges; at += ranges[i++].size)
+            ranges[i].offset = at;
+    }
     c->manifest->minor = minor_version(c->manifest);
     metadata_build(&metadata, c->manifest, 0);
     /* As a device will see it. */
     if (metadata_decode(&metadata, &decoded, error) < 0 || manifest_check(decoded, error) < 0)
         return -1;
 
-    Draft draft = {decoded, &metadata, c->spool.file.fd, ranges, n_ranges};
+    Draft draft = {decoded, &metadata, fd, ranges, n_ranges};
     return draft_write(&draft, signers, c->spec->output, c->spec->zip, error);
 }
 

@@ -33,8 +33,9 @@ typedef struct CreateSpec {
     bool adaptive, fast;
     uint64_t recompress_memory; /* 0 for no RECOMPRESS operations */
     VerityOptions verity;
+    Keyring recipients; /* none for a payload that is not encrypted */
     const char *output;
 } CreateSpec;
 
-/* The same input gives the same bytes, whatever the number of threads. */
+/* Unless it is encrypted, the same input gives the same bytes, whatever the number of threads. */
 int payload_create(const CreateSpec *spec, const Signers *signers, const Workers *workers, Error *error);

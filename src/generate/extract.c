@@ -3,6 +3,7 @@
 #include <inttypes.h>
 
 #include "generate/blocks.h"
+#include "payload/cipher.h"
 #include "payload/verity.h"
 
 typedef struct Extraction {
@@ -48,7 +49,9 @@ static int operation_task(void *userdata, size_t index, Error *error) {
     const Operation *op = &x->partition->operations[index];
     _cleanup_free_ uint8_t *data = NULL;
 
-    if (payload_file_read(x->file, op, &data, error) == 0 && operation_apply(&x->context, op, data, error) == 0)
+    if (payload_file_read(x->file, op, &data, error) == 0 &&
+        operation_decrypt(x->file->manifest, op, data, error) == 0 &&
+        operation_apply(&x->context, op, data, error) == 0)
         return 0;
     if (error->code == ERROR_SOURCE && !error->advice)
         error->advice = "use the images that this delta was made from";

@@ -7,7 +7,7 @@
 #include "payload/apply.h"
 
 /* Writes FOLDER/NAME.img, which appears only once it matches the manifest's hash. A delta reads OLD_FOLDER/NAME.img.
- * The manifest must have passed manifest_check(). */
+ * The manifest must have passed manifest_check(), and not be locked. */
 int partition_extract(const PayloadFile *f, const Partition *p, const char *old_folder, const char *folder,
                       const Workers *workers, Error *error);
 

@@ -4,13 +4,10 @@
 #include <bsd/string.h>
 
 #include "base/fileio.h"
-#include "base/log.h"
 #include "generate/chain-file.h"
 #include "payload/bounds.h"
-#include "payload/key-forms.h"
 #include "payload/signatures.h"
 
-#define KEY_FILE_MAX MIB
 #define PIN_VARIABLE "UPDATE_PAYLOAD_PIN"
 #define PIN_ADVICE "give the right PIN or passphrase in $" PIN_VARIABLE " or on the terminal"
 
@@ -29,78 +26,20 @@ static int on_pin(_unused_ void *userdata, _unused_ int attempt, _unused_ const 
     return !(flags & GNUTLS_PIN_WRONG) && read_secret(strempty(label), pin, size) ? 0 : GNUTLS_E_PKCS11_PIN_ERROR;
 }
 
-static int import_uri(gnutls_privkey_t key, const char *uri, Error *error) {
+const Passphrases *passphrases_from_user(void) {
+    static const Passphrases user = {read_secret, PIN_ADVICE};
+
     gnutls_pkcs11_set_pin_function(on_pin, NULL);
-
-    int r = gnutls_privkey_import_url(key, uri, 0);
-    if (r < 0)
-        return error_advise(error, ERROR_GENERIC,
-                            r == GNUTLS_E_PKCS11_PIN_ERROR ? PIN_ADVICE
-                                                           : "check the URI with 'p11tool --list-privkeys --login'",
-                            "the token does not offer it (%s)", gnutls_strerror_name(r));
-    return 0;
-}
-
-static int import_data(gnutls_privkey_t key, const Buffer *file, const char *passphrase) {
-    gnutls_datum_t datum = {file->data, (unsigned) file->size};
-    bool pem = memmem(file->data, file->size, "-----BEGIN ", 11);
-
-    return gnutls_privkey_import_x509_raw(key, &datum, pem ? GNUTLS_X509_FMT_PEM : GNUTLS_X509_FMT_DER, passphrase, 0);
-}
-
-static void secret_done(Buffer *b) {
-    if (b->data)
-        explicit_bzero(b->data, b->size);
-    buffer_done(b);
-}
-
-static size_t count_private_keys(const char *pem) {
-    size_t marks = 0;
-
-    for (; (pem = strstr(pem, "PRIVATE KEY-----")); pem++)
-        marks++;
-    return marks / 2;
-}
-
-static int import_file(gnutls_privkey_t key, const char *path, Error *error) {
-    _cleanup_(secret_done) Buffer file = {0}, passphrase = {0};
-
-    if (read_file(path, KEY_FILE_MAX, &file, error) < 0)
-        return -1;
-
-    if (count_private_keys(buffer_string(&file)) > 1)
-        log_warning("%s holds several private keys, and only one of them signs; give each its own file and --key.",
-                    path);
-
-    int r = import_data(key, &file, NULL);
-    if (r >= 0)
-        return 0;
-    if (r != GNUTLS_E_DECRYPTION_FAILED && !strstr(buffer_string(&file), "ENCRYPTED"))
-        return key_form_explain(buffer_string(&file), file.size, KEY_PRIVATE, ERROR_GENERIC, error);
-    if (!read_secret(path, (char *) buffer_extend(&passphrase, KIB), KIB) ||
-        import_data(key, &file, buffer_string(&passphrase)) < 0)
-        return error_advise(error, ERROR_GENERIC, PIN_ADVICE, "it cannot be decrypted");
-    return 0;
-}
-
-static int load_key(Signer *signer, const char *name, Error *error) {
-    if (gnutls_privkey_init(&signer->private_key) < 0 || gnutls_pubkey_init(&signer->public_key) < 0)
-        return error_set(error, ERROR_GENERIC, "GnuTLS cannot be set up");
-    if ((startswith(name, "pkcs11:") ? import_uri : import_file)(signer->private_key, name, error) < 0)
-        return -1;
-
-    int r = gnutls_pubkey_import_privkey(signer->public_key, signer->private_key, 0, 0);
-    if (r < 0)
-        return error_set(error, ERROR_GENERIC, "its public half is not available (%s)", gnutls_strerror_name(r));
-    return key_check_usable(signer->public_key, error);
+    return &user;
 }
 
 int signers_add_key(Signers *s, const char *name, Error *error) {
-    /* A URI may carry the PIN, which must not reach a log. */
-    const char *pin = strstr(name, "pin-value");
+    _cleanup_(private_key_done) PrivateKey key = {0};
 
-    if (load_key(APPEND(s->items, s->n), name, error) < 0)
-        return error_prefix(error, "signing key %.*s", (int) (pin ? (size_t) (pin - name) : strlen(name)), name);
+    if (private_key_load(&key, name, passphrases_from_user(), error) < 0 || key_check_usable(key.public_key, error) < 0)
+        return error_prefix(error, "signing key %s", key.name);
+    *APPEND(s->items, s->n) =
+        (Signer){.private_key = TAKE_PTR(key.private_key), .public_key = TAKE_PTR(key.public_key)};
     return 0;
 }
 

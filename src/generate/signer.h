@@ -4,6 +4,7 @@
 
 #include "base/sha256.h"
 #include "payload/certificates.h"
+#include "payload/private-key.h"
 
 typedef enum SignedPart {
     SIGNED_METADATA,
@@ -23,6 +24,9 @@ typedef struct Signers {
     Signer *items;
     size_t n;
 } Signers;
+
+/* Makes private_key_load() take a passphrase or PIN from $UPDATE_PAYLOAD_PIN or the terminal. */
+const Passphrases *passphrases_from_user(void);
 
 /* A PEM or DER private key, or a PKCS#11 URI. A passphrase or PIN comes from $UPDATE_PAYLOAD_PIN or the terminal. */
 int signers_add_key(Signers *s, const char *name, Error *error);

@@ -241,6 +241,7 @@ int keyring_load(Keyring *k, const char *path, Error *error) {
     }
     for (const Error *e = l.skipped; e && e < l.skipped + l.n_skipped; e++)
         log_warning("Skipping %s%s%s.", e->message, e->advice ? "; " : "", strempty(e->advice));
+    k->n_skipped += l.n_skipped;
     free(l.skipped);
     return found ? 0 : -1;
 }

@@ -28,7 +28,7 @@ typedef struct TrustedKey {
 /* A certificate only carries its key: dates and issuers play no part. */
 typedef struct Keyring {
     TrustedKey *keys;
-    size_t n_keys;
+    size_t n_keys, n_skipped;
 } Keyring;
 
 /* Adds the keys of a file or of each file in a directory: PEM or DER keys and certificates, or a zip of them.

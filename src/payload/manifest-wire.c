@@ -1,6 +1,7 @@
 /* Decodes and encodes the manifest's protobuf. */
 #include "base/text.h"
 #include "payload/bounds.h"
+#include "payload/envelope.h"
 #include "payload/index.h"
 #include "payload/manifest.h"
 #include "proto/payload.pb-c.h"
@@ -176,11 +177,16 @@ int manifest_decode(const void *data, size_t size, Manifest **ret, Error *error)
         return -1;
     if (w->recompression && decode_recompression(w->recompression, &m->recompression, error) < 0)
         return -1;
+    if (w->has_envelope && envelope_check(w->envelope.data, w->envelope.len, error) < 0)
+        return -1;
+    if (w->has_envelope)
+        buffer_append(&m->envelope, w->envelope.data, w->envelope.len);
     if (w->n_partitions > PARTITIONS_MAX)
         return error_set(error, ERROR_MANIFEST, "the manifest has more than the limit of %d partitions",
                          PARTITIONS_MAX);
     m->block_size = w->block_size;
-    m->minor = w->minor - (m->min_version && w->minor >= MINOR_VERSION_GUARD ? MINOR_VERSION_GUARD : 0);
+    m->minor =
+        w->minor - ((m->min_version || w->has_envelope) && w->minor >= MINOR_VERSION_GUARD ? MINOR_VERSION_GUARD : 0);
     m->partial = w->partial;
     m->timestamp = w->timestamp;
     m->has_signature = w->has_signature_offset && w->signature_size > 0;
@@ -347,6 +353,8 @@ void manifest_encode(const Manifest *m, Buffer *out) {
     }
     w.version = m->version;
     w.min_version = m->min_version;
+    w.has_envelope = manifest_is_encrypted(m);
+    w.envelope = (ProtobufCBinaryData){m->envelope.size, m->envelope.data};
     w.recompression = recompression.n_compressors > 0 ? &recompression : NULL;
     w.has_signature_offset = w.has_signature_size = m->has_signature;
     w.signature_offset = m->signature_offset;
@@ -370,5 +378,17 @@ int manifest_place_signature(const void *data, size_t size, uint64_t signature_o
     w->signature_offset = signature_offset;
     w->signature_size = signature_size;
     wire__manifest__pack(w, buffer_extend(out, wire__manifest__get_packed_size(w)));
+    return 0;
+}
+
+int manifest_replace_envelope(const void *data, size_t size, const Buffer *envelope, Buffer *out, Error *error) {
+    _cleanup_(message_freep) Wire__Manifest *w = unpack(&wire__manifest__descriptor, data, size, error);
+
+    if (!w)
+        return -1;
+
+    Wire__Manifest changed = *w;
+    changed.envelope = (ProtobufCBinaryData){envelope->size, envelope->data};
+    wire__manifest__pack(&changed, buffer_extend(out, wire__manifest__get_packed_size(&changed)));
     return 0;
 }

@@ -1,5 +1,7 @@
 #include "payload/manifest.h"
 
+#include "payload/cipher.h"
+
 static const struct {
     const char *name;
     bool source, data;
@@ -39,7 +41,7 @@ bool operation_has_data(const Operation *op) {
 }
 
 uint32_t manifest_encoded_minor(const Manifest *m) {
-    return m->minor + (m->min_version ? MINOR_VERSION_GUARD : 0);
+    return m->minor + (m->min_version || manifest_is_encrypted(m) ? MINOR_VERSION_GUARD : 0);
 }
 
 bool manifest_is_delta(const Manifest *m) {
@@ -47,6 +49,14 @@ bool manifest_is_delta(const Manifest *m) {
         if (m->partitions[i].old_image.present)
             return true;
     return m->partial;
+}
+
+bool manifest_is_encrypted(const Manifest *m) {
+    return m->envelope.size > 0;
+}
+
+bool manifest_is_locked(const Manifest *m) {
+    return manifest_is_encrypted(m) && !m->cipher;
 }
 
 const Partition *manifest_find_partition(const Manifest *m, const char *name) {
@@ -105,5 +115,7 @@ void manifest_free(Manifest *m) {
     free(m->version);
     free(m->min_version);
     recompression_done(&m->recompression);
+    buffer_done(&m->envelope);
+    cipher_free(m->cipher);
     free(m);
 }

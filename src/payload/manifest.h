@@ -11,7 +11,7 @@
 #define MINOR_VERSION_FULL 0
 #define MINOR_VERSION_DELTA_MIN 2
 #define MINOR_VERSION_DELTA_MAX 9
-/* Added for a payload with a minimum version: engines that would skip the field refuse this number. */
+/* Added for a payload with a minimum version or an envelope: engines that would skip the field refuse this number. */
 #define MINOR_VERSION_GUARD 10000
 
 typedef enum OperationType {
@@ -62,6 +62,7 @@ typedef struct Verity {
 } Verity;
 
 typedef struct Piece Piece;
+typedef struct Cipher Cipher;
 
 typedef struct Partition {
     char *name, *version;
@@ -83,6 +84,8 @@ typedef struct Manifest {
     char *version;
     char *min_version; /* of the systems that may install it */
     Recompression recompression;
+    Buffer envelope; /* empty unless it is encrypted; see envelope.h */
+    Cipher *cipher;  /* once it is unlocked */
     bool has_signature;
     uint64_t signature_offset, signature_size;
     Partition *partitions;
@@ -96,6 +99,8 @@ void manifest_encode(const Manifest *m, Buffer *out);
  * Fields that we do not know are kept. */
 int manifest_place_signature(const void *data, size_t size, uint64_t signature_offset, uint64_t signature_size,
                              Buffer *out, Error *error);
+/* Appends an encoded manifest with another envelope. Fields that we do not know are kept. */
+int manifest_replace_envelope(const void *data, size_t size, const Buffer *envelope, Buffer *out, Error *error);
 void manifest_free(Manifest *m);
 DEFINE_CLEANUP(Manifest *, manifest_free);
 void operation_done(Operation *op);
@@ -107,6 +112,9 @@ int manifest_check(const Manifest *m, Error *error);
 /* The minor version as it is encoded, which is higher where older engines must refuse the payload. */
 uint32_t manifest_encoded_minor(const Manifest *m);
 bool manifest_is_delta(const Manifest *m);
+bool manifest_is_encrypted(const Manifest *m);
+/* While it is, the fields that cipher_apply_to_manifest() covers hold cipher text. */
+bool manifest_is_locked(const Manifest *m);
 const Partition *manifest_find_partition(const Manifest *m, const char *name);
 /* Where the last operation's data ends. */
 uint64_t manifest_data_size(const Manifest *m);

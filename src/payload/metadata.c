@@ -94,6 +94,15 @@ int metadata_for_signing(const Metadata *m, uint64_t data_size, size_t signature
     return 0;
 }
 
+int metadata_with_envelope(const Metadata *m, const Buffer *envelope, Metadata *ret, Error *error) {
+    begin_metadata(ret);
+    if (manifest_replace_envelope(m->raw.data + PAYLOAD_HEADER_SIZE, m->signed_size - PAYLOAD_HEADER_SIZE, envelope,
+                                  &ret->raw, error) < 0)
+        return -1;
+    end_metadata(ret, 0);
+    return 0;
+}
+
 void metadata_done(Metadata *m) {
     buffer_done(&m->raw);
 }

@@ -21,6 +21,8 @@ int payload_header_parse(const uint8_t *data, size_t size, size_t *ret_signed_si
 void metadata_build(Metadata *m, const Manifest *manifest, size_t signature_size);
 /* The header and the manifest of m, with room for two signature blocks of the given size around the data. */
 int metadata_for_signing(const Metadata *m, uint64_t data_size, size_t signature_size, Metadata *ret, Error *error);
+/* The header and the manifest of an encrypted payload's m, with another envelope. */
+int metadata_with_envelope(const Metadata *m, const Buffer *envelope, Metadata *ret, Error *error);
 void metadata_done(Metadata *m);
 
 /* What the metadata signature signs. It also identifies the payload, since it covers the hash of all its data. */

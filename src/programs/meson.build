@@ -1,7 +1,7 @@
 # One folder a program.
 
 executable('update-payload',
-  'payload/create.c', 'payload/extract.c', 'payload/info.c', 'payload/keys.c',
+  'payload/add-recipients.c', 'payload/create.c', 'payload/extract.c', 'payload/info.c', 'payload/keys.c',
   'payload/main.c', 'payload/properties.c',
   'payload/sign.c', 'payload/verify.c',
   dependencies: [generate, storage], install: true)

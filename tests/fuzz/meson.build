@@ -3,6 +3,7 @@
 fuzz_targets = {
   'payload': payload,
   'certificates': payload,
+  'envelope': payload,
   'text': engine,
   'zip': payload,
   'boot': boot,

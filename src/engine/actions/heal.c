@@ -3,6 +3,7 @@
  * If the full payload is adaptive, those operations are looked for in the slots like any others. */
 #include "base/log.h"
 #include "engine/action.h"
+#include "engine/decryption.h"
 #include "engine/intake.h"
 #include "engine/performer.h"
 #include "engine/reuse.h"
@@ -66,6 +67,8 @@ static int heal_select(void *userdata, Error *error) {
     HealAction *h = userdata;
     const Plan *plan = h->action.attempt->plan;
 
+    if (decryption_unlock(h->action.attempt->config, h->full->manifest, error) < 0)
+        return -1;
     for (size_t i = 0; i < plan->n_targets; i++) {
         Extents damage = find_damage(h, &plan->targets[i]);
         int r = damage.n > 0 ? select_for_target(h, &plan->targets[i], &damage, error) : 0;

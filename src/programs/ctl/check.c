@@ -9,6 +9,7 @@
 #include <unistd.h>
 
 #include "boot/boot.h"
+#include "engine/decryption.h"
 #include "engine/hook-files.h"
 #include "fleet/server.h"
 #include "payload/trust.h"
@@ -60,6 +61,25 @@ static void check_trust(Checker *c) {
         warn(c, "Anyone's payload is accepted; set AllowUnsigned=no on a real device.");
     if (!config->compatible)
         warn(c, "Payloads for other products are accepted; set Compatible= if one key signs for several.");
+}
+
+static void check_decryption(Checker *c) {
+    const char *key = c->config->decryption_key;
+    Label fingerprint;
+    struct stat st;
+    Error error;
+
+    if (!key)
+        return;
+    if (decryption_test(c->config, &fingerprint, &error) < 0)
+        fail_with(c, &error);
+    else
+        pass(c, "The decryption key %s works.", fingerprint.s);
+
+    const char *secret = key[0] == '/' ? key : strstr(key, "pin-value=") ? c->config->path : NULL;
+    if (secret && stat(secret, &st) == 0 && st.st_mode & S_IROTH)
+        warn(c, "Every user can read %s, and so decrypt payloads; %s.", secret,
+             secret == key ? "run 'chmod 600' on it" : "give the PIN by pin-source= in a file that only root reads");
 }
 
 static void check_build_time(Checker *c) {
@@ -177,6 +197,7 @@ static void check_all(Checker *c) {
         {"units", check_units},           {"partitions", check_partitions},
         {"snapshots", check_snapshots},   {"hooks", check_hooks},
         {"network", check_network},       {"poll", check_poll},
+        {"decryption", check_decryption},
     };
 
     pass(c, "The configuration %s is valid.", c->config->path);

@@ -5,6 +5,7 @@
 #include "generate/workers.h"
 #include "programs/payload/keys.h"
 
+int command_add_recipients(int argc, char **argv);
 int command_create(int argc, char **argv);
 int command_extract(int argc, char **argv);
 int command_info(int argc, char **argv);

@@ -26,6 +26,7 @@ static const char help[] =
     "  --verbatim NAME              take its images as they are, even if compressed or a whole disk\n"
     "  --key FILE|URI               sign with this private key or PKCS#11 object; may be repeated\n"
     "  --certificate CHAIN.pem      the certificate of the --key before it, then its issuers\n"
+    "  --encrypt-to FILE|FOLDER     encrypt it to these public keys or certificates; may be repeated\n"
     "  -o, --output FILE            where to write\n"
     "  --compatible STRING          a kind of device that it is for; may be repeated\n"
     "  --image-version STRING       the version that it installs; also --version=STRING\n"
@@ -70,6 +71,7 @@ enum {
     OPTION_RECOMPRESS_MEMORY,
     OPTION_ANDROID,
     OPTION_ZIP,
+    OPTION_ENCRYPT_TO,
 };
 
 static const struct option options[] = {
@@ -98,6 +100,7 @@ static const struct option options[] = {
     {"recompress-memory", required_argument, NULL, OPTION_RECOMPRESS_MEMORY},
     {"android", no_argument, NULL, OPTION_ANDROID},
     {"zip", no_argument, NULL, OPTION_ZIP},
+    {"encrypt-to", required_argument, NULL, OPTION_ENCRYPT_TO},
     {"threads", required_argument, NULL, 'j'},
     {"quiet", no_argument, NULL, 'q'},
     {"help", no_argument, NULL, OPTION_HELP},
@@ -106,16 +109,26 @@ static const struct option options[] = {
 
 /* The version has two spellings, and is watched in parse_option(). */
 static const int lists[] = {
-    OPTION_NEW,           OPTION_OLD,         OPTION_VERBATIM,
-    OPTION_KEY,           OPTION_CERTIFICATE, OPTION_COMPATIBLE,
-    OPTION_IMAGE_VERSION, OPTION_POSTINSTALL, OPTION_POSTINSTALL_OPTIONAL,
-    OPTION_FILESYSTEM,    OPTION_VERITY,      0,
+    OPTION_NEW,
+    OPTION_OLD,
+    OPTION_VERBATIM,
+    OPTION_KEY,
+    OPTION_CERTIFICATE,
+    OPTION_COMPATIBLE,
+    OPTION_IMAGE_VERSION,
+    OPTION_POSTINSTALL,
+    OPTION_POSTINSTALL_OPTIONAL,
+    OPTION_FILESYSTEM,
+    OPTION_VERITY,
+    OPTION_ENCRYPT_TO,
+    0,
 };
 
 typedef struct Arguments {
     CreateSpec spec;
     KeyArguments keys;
     Workers workers;
+    char **recipients;
     bool has_timestamp, recompress;
 } Arguments;
 
@@ -124,6 +137,8 @@ static void arguments_done(Arguments *a) {
         free(a->spec.partitions[i].root_hash);
     free(a->spec.partitions);
     buffer_done(&a->spec.verity.salt);
+    keyring_done(&a->spec.recipients);
+    strv_free(a->recipients);
     strv_free(a->spec.compatibles);
     free(a->keys.items);
 }
@@ -273,6 +288,9 @@ static void parse_option(Arguments *a, int option, const char *next) {
     case OPTION_ANDROID:
         a->spec.android = true;
         break;
+    case OPTION_ENCRYPT_TO:
+        strv_add(&a->recipients, optarg);
+        break;
     case OPTION_ZIP:
         a->spec.zip = true;
         break;
@@ -334,6 +352,8 @@ static void parse_arguments(Arguments *a, int argc, char **argv) {
     }
     if (a->spec.adaptive && a->spec.android)
         usage_error("--adaptive does not go with --android, because Android would fetch all of the larger payload");
+    if (a->recipients && a->spec.android)
+        usage_error("--encrypt-to does not go with --android, because Android would refuse the payload");
     if (!verity && (v->algorithm || v->has_salt || v->fec_roots > 0))
         usage_error("--verity-hash, --verity-salt and --verity-fec need --verity NAME");
     check_min_version(&a->spec);
@@ -350,7 +370,8 @@ int command_create(int argc, char **argv) {
     Error error;
 
     parse_arguments(&a, argc, argv);
-    if (key_arguments_load(&a.keys, &signers, &error) < 0)
+    if (key_arguments_load(&a.keys, &signers, &error) < 0 ||
+        load_recipients(&a.spec.recipients, a.recipients, &error) < 0)
         return log_failure(&error);
 
     int r = payload_create(&a.spec, &signers, &a.workers, &error);
@@ -361,7 +382,7 @@ int command_create(int argc, char **argv) {
         if (a.spec.partitions[i].root_hash)
             printf("%s\n", a.spec.partitions[i].root_hash);
     if (a.workers.report && stat(a.spec.output, &st) == 0)
-        log_info("Wrote %s: %s, %s.", a.spec.output, format_size((uint64_t) st.st_size).s,
-                 signers.n > 0 ? "signed" : "not signed");
+        log_info("Wrote %s: %s, %s%s.", a.spec.output, format_size((uint64_t) st.st_size).s,
+                 a.recipients ? "encrypted, " : "", signers.n > 0 ? "signed" : "not signed");
     return EXIT_SUCCESS;
 }

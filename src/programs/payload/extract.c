@@ -8,16 +8,17 @@
 static const char help[] = "Usage: update-payload extract PAYLOAD [--old FOLDER] -o FOLDER\n"
                            "Writes each partition of a payload or OTA zip to NAME.img, and checks its hash.\n"
                            "\n"
-                           "  -o, --output FOLDER  where to write\n"
-                           "  --old FOLDER         the images that a delta was made from, as NAME.img\n"
-                           "  --partition NAME     only this one; may be repeated\n"
-                           "  --key FILE|FOLDER    first verify the signatures with these public keys\n"
-                           "  --authorities FILE   or with these, and --revocations and --build-time, as verify does\n"
-                           "  -j, --threads N      (default: all processors)\n"
-                           "  -q, --quiet          show no progress\n";
+                           "  -o, --output FOLDER   where to write\n"
+                           "  --old FOLDER          the images that a delta was made from, as NAME.img\n"
+                           "  --partition NAME      only this one; may be repeated\n"
+                           "  --key FILE|FOLDER     first verify the signatures with these public keys\n"
+                           "  --authorities FILE    or with these, and --revocations and --build-time, as verify does\n"
+                           "  --decryption-key KEY  a recipient's private key or PKCS#11 object\n"
+                           "  -j, --threads N       (default: all processors)\n"
+                           "  -q, --quiet           show no progress\n";
 
 typedef struct Arguments {
-    const char *payload, *old_folder, *folder;
+    const char *payload, *old_folder, *folder, *decryption_key;
     char **partitions;
     TrustArguments trust;
     Workers workers;
@@ -32,12 +33,14 @@ static void parse_arguments(Arguments *a, int argc, char **argv) {
     enum {
         OPTION_OLD = OPTION_FIRST,
         OPTION_PARTITION,
+        OPTION_DECRYPTION_KEY,
     };
     static const struct option options[] = {
         {"output", required_argument, NULL, 'o'},
         {"old", required_argument, NULL, OPTION_OLD},
         {"partition", required_argument, NULL, OPTION_PARTITION},
         TRUST_OPTIONS,
+        {"decryption-key", required_argument, NULL, OPTION_DECRYPTION_KEY},
         {"threads", required_argument, NULL, 'j'},
         {"quiet", no_argument, NULL, 'q'},
         OPTIONS_END,
@@ -51,6 +54,8 @@ static void parse_arguments(Arguments *a, int argc, char **argv) {
             a->old_folder = optarg;
         else if (option == OPTION_PARTITION)
             strv_add(&a->partitions, optarg);
+        else if (option == OPTION_DECRYPTION_KEY)
+            a->decryption_key = optarg;
         else if (!parse_workers_option(&a->workers, option) && !parse_trust_option(&a->trust, option))
             options_exit(option, help);
     a->payload = payload_argument(argc, argv);
@@ -86,7 +91,7 @@ static int extract(const Arguments *a, Error *error) {
         check_arguments(a, f->manifest, error) < 0 ||
         (trusted ? payload_file_verify(f, trusted, NULL, error) : probe_check_size(&f->probe, f->manifest, error)) <
             0 ||
-        make_directories(a->folder, 0777, error) < 0)
+        unlock_manifest(f->manifest, a->decryption_key, error) < 0 || make_directories(a->folder, 0777, error) < 0)
         return -1;
     for (const Partition *p = f->manifest->partitions; p < f->manifest->partitions + f->manifest->n_partitions; p++)
         if (is_wanted(a, p) && partition_extract(f, p, a->old_folder, a->folder, &a->workers, error) < 0)

@@ -4,6 +4,7 @@
 #include "base/log.h"
 #include "generate/payload-file.h"
 #include "payload/apply.h"
+#include "payload/envelope.h"
 #include "payload/index.h"
 #include "payload/signatures.h"
 #include "programs/payload/commands.h"
@@ -184,6 +185,10 @@ static void print_text(const PayloadFile *f) {
     print_field("Metadata:", "%s", format_size(metadata->raw.size).s);
     print_field("Signatures:", "%zu", count_signatures(metadata));
     visit_chains(metadata, print_chain, NULL);
+    if (manifest_is_encrypted(m)) {
+        _cleanup_free_ char *recipients = envelope_describe(&m->envelope);
+        print_field("Encrypted to:", "%s", recipients);
+    }
     for (char **name = m->compatibles; name && *name; name++)
         print_field("Compatible:", "%s", *name);
     if (m->version)
@@ -287,6 +292,16 @@ static void json_chain(void *userdata, size_t index, const Certificates *chain) 
     buffer_printf(b, "]}");
 }
 
+static void json_recipients(Buffer *b, const Manifest *m) {
+    const char *separator = "";
+    size_t at = 0;
+
+    buffer_printf(b, ",\"recipients\":[");
+    for (Recipient r; envelope_next(&m->envelope, &at, &r); separator = ",")
+        json_string(b, separator, recipient_fingerprint(&r.id).s);
+    buffer_printf(b, "]");
+}
+
 static void print_json(const PayloadFile *f) {
     const Metadata *metadata = &f->probe.metadata;
     const Manifest *m = f->manifest;
@@ -309,6 +324,7 @@ static void print_json(const PayloadFile *f) {
     visit_chains(metadata, json_chain, &b);
     buffer_printf(&b, "]");
     json_recompression(&b, m);
+    json_recipients(&b, m);
     buffer_printf(&b, ",\"partitions\":[");
     for (size_t i = 0; i < m->n_partitions; i++) {
         buffer_printf(&b, "%s", i > 0 ? "," : "");

@@ -1,5 +1,7 @@
 #include "programs/payload/keys.h"
 
+#include "generate/encrypt.h"
+
 void key_arguments_set_chain(KeyArguments *a, const char *path) {
     if (a->n == 0 || a->items[a->n - 1].chain)
         usage_error("each --certificate must follow its own key, and hold the whole chain");
@@ -49,4 +51,31 @@ int trust_arguments_load(const TrustArguments *a, Trust *trust, Error *error) {
         return -1;
     trust_set_time(trust, a->build_time, false);
     return 0;
+}
+
+int load_recipients(Keyring *k, char *const *paths, Error *error) {
+    for (size_t i = 0; paths && paths[i]; i++)
+        if (recipients_load(k, paths[i], error) < 0)
+            return -1;
+    return 0;
+}
+
+int load_decryption_key(PrivateKey *key, const char *name, Error *error) {
+    if (private_key_load(key, name, passphrases_from_user(), error) < 0)
+        return error_prefix(error, "decryption key %s", key->name);
+    return 0;
+}
+
+int unlock_manifest(Manifest *m, const char *key_name, Error *error) {
+    _cleanup_(private_key_done) PrivateKey key = {0};
+
+    if (!manifest_is_locked(m))
+        return 0;
+    if (!key_name) {
+        _cleanup_free_ char *recipients = envelope_describe(&m->envelope);
+
+        return error_advise(error, ERROR_INCOMPATIBLE, "pass a recipient's private key in --decryption-key",
+                            "the payload is encrypted to %s", recipients);
+    }
+    return load_decryption_key(&key, key_name, error) < 0 ? -1 : manifest_unlock(m, &key, error);
 }

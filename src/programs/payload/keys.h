@@ -1,9 +1,10 @@
 #pragma once
 
-/* The options that name keys: those to sign with, and those to trust. */
+/* The options that name keys: those to sign with, those to trust, and those of encryption. */
 
 #include "base/options.h"
 #include "generate/signer.h"
+#include "payload/manifest.h"
 #include "payload/trust.h"
 
 typedef struct KeyArgument {
@@ -48,3 +49,8 @@ bool parse_trust_option(TrustArguments *a, int option);
 /* Whether signatures are to be checked. Exits with a usage error if the options do not go together. */
 bool trust_arguments_given(const TrustArguments *a);
 int trust_arguments_load(const TrustArguments *a, Trust *trust, Error *error);
+
+int load_recipients(Keyring *k, char *const *paths, Error *error);
+int load_decryption_key(PrivateKey *key, const char *name, Error *error);
+/* Unlocks the manifest if it is encrypted, and then needs the name of a key. */
+int unlock_manifest(Manifest *m, const char *key_name, Error *error);

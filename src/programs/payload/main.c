@@ -10,12 +10,13 @@
 static const char help[] = "Usage: update-payload COMMAND [OPTION...]\n"
                            "Makes, signs, shows and unpacks A/B update payloads.\n"
                            "\n"
-                           "  create      make a full or delta payload from images\n"
-                           "  sign        replace its signatures\n"
-                           "  verify      check its hashes and signatures\n"
-                           "  extract     write its images\n"
-                           "  info        show what a payload holds and where its bytes go\n"
-                           "  properties  print its payload_properties.txt\n"
+                           "  create          make a full or delta payload from images\n"
+                           "  sign            replace its signatures\n"
+                           "  add-recipients  let more keys decrypt it\n"
+                           "  verify          check its hashes and signatures\n"
+                           "  extract         write its images\n"
+                           "  info            show what a payload holds and where its bytes go\n"
+                           "  properties      print its payload_properties.txt\n"
                            "\n"
                            "'update-payload COMMAND --help' lists a command's options.\n";
 
@@ -23,8 +24,13 @@ static const struct {
     const char *name;
     int (*run)(int argc, char **argv);
 } commands[] = {
-    {"create", command_create},   {"sign", command_sign}, {"verify", command_verify},
-    {"extract", command_extract}, {"info", command_info}, {"properties", command_properties},
+    {"create", command_create},
+    {"sign", command_sign},
+    {"verify", command_verify},
+    {"extract", command_extract},
+    {"info", command_info},
+    {"properties", command_properties},
+    {"add-recipients", command_add_recipients},
 };
 
 static void on_progress(void *userdata, const char *label, double fraction) {

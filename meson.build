@@ -38,12 +38,15 @@ optional = {
   'avahi': dependency('avahi-client', required: get_option('avahi')),
   'devmapper': dependency('devmapper', required: get_option('snapshots')),
   'json_c': dependency('json-c', version: '>= 0.15', required: get_option('hawkbit')),
+  'seccomp': dependency('libseccomp', version: '>= 2.5', required: get_option('seccomp')),
   'expat': dependency('expat', version: '>= 2.2', required: get_option('omaha')),
 }
 
 conf = configuration_data()
 conf.set_quoted('PROJECT_VERSION', meson.project_version())
 conf.set_quoted('BINDIR', get_option('prefix') / get_option('bindir'))
+conf.set_quoted('LIBEXECDIR', get_option('prefix') / get_option('libexecdir'))
+conf.set_quoted('NETWORK_USER', get_option('network_user'))
 foreach name, library : optional
   conf.set10('HAVE_' + name.to_upper(), library.found())
 endforeach

@@ -70,6 +70,7 @@ static const Key keys[] = {
     {"Snapshot", "Directory", KEY_PATH, AT(snapshot.directory), "", 0, 0},
     {"Snapshot", "Marker", KEY_PATH, AT(snapshot.marker), "", 0, 0},
     {"Snapshot", "MaxBytesPerSecond", KEY_SIZE, AT(snapshot.max_bytes_per_second), "0", 0, 0},
+    {"Network", "User", KEY_STRING, AT(network.user), "", 0, 0},
     {"Network", "CABundle", KEY_PATH, AT(network.ca_bundle), "", 0, 0},
     {"Network", "ClientCertificate", KEY_PATH, AT(network.client_certificate), "", 0, 0},
     {"Network", "ClientKey", KEY_PATH, AT(network.client_key), "", 0, 0},

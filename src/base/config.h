@@ -71,6 +71,7 @@ typedef struct Config {
 
     struct {
         char *ca_bundle, *client_certificate, *client_key, *proxy;
+        char *user; /* as written; see net/user.h */
         uint64_t max_bytes_per_second, connect_timeout, stall_timeout, retries, retry_delay;
     } network;
 

@@ -3,6 +3,7 @@ subdir('base')
 
 subdir('codec')
 
+subdir('net')
 subdir('payload')
 
 subdir('boot')

@@ -5,8 +5,8 @@ import tomllib
 from support.common import SOURCE
 
 # A folder includes only from the rows below its own.
-ROWS = ["programs", "fleet", "engine generate recovery", "slots", "fetch boot share storage", "payload", "codec",
-        "base"]
+ROWS = ["programs", "fleet", "engine generate recovery", "slots", "fetch boot share storage", "net payload",
+        "codec", "base"]
 SOURCES = sorted((SOURCE / "src").rglob("*.[ch]"))
 
 

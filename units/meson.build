@@ -17,5 +17,10 @@ install_data('bless-boot.conf', rename: 'update-engine.conf',
   install_dir: system_unit_dir / 'systemd-bless-boot.service.d')
 install_data('80-update-engine.preset', install_dir: system_unit_dir + '-preset')
 
+if get_option('network_user') != ''
+  configure_file(input: 'update-engine.sysusers.in', output: 'update-engine.conf',
+    install_dir: get_option('prefix') / 'lib/sysusers.d', configuration: {'user': get_option('network_user')})
+endif
+
 install_data('update-enginectl.bash', rename: 'update-enginectl',
   install_dir: get_option('datadir') / 'bash-completion/completions')

@@ -5,6 +5,7 @@
 
 #include "base/memory.h"
 #include "fetch/url.h"
+#include "net/user.h"
 
 #define PULL_MAX (4 * MIB)
 /* The rate limit makes up for this much lost time, so that late timers do not lower the rate. */
@@ -55,9 +56,11 @@ static void fetcher_on_step(void *userdata) {
     Fetcher *f = userdata;
     Pull pull = f->read.pull;
 
-    if (!f->read.done || f->pulling)
+    if (!f->read.done)
         return;
     announce(f);
+    if (f->pulling)
+        return;
     if (f->cancelled || f->ended || f->read.error.code != ERROR_NONE || f->read.got == pull.size) {
         finish(f);
         return;
@@ -86,8 +89,15 @@ void fetcher_pulled(Fetcher *f, size_t size, const Error *error) {
     timer_arm(&f->step, 0);
 }
 
+void fetcher_advanced(Fetcher *f, size_t size) {
+    f->read.got += size;
+    timer_arm(&f->step, 0);
+}
+
 Fetcher *fetcher_new(sd_event *event, const char *url, int fd, const FetchOptions *options) {
-    Fetcher *f = fd < 0 && url_is_http(url) ? http_fetcher_new(event, url) : file_fetcher_new(event, url, fd);
+    Fetcher *f = fd >= 0 || !url_is_http(url)     ? file_fetcher_new(event, url, fd)
+                 : net_user_name(options->config) ? confined_fetcher_new(url)
+                                                  : http_fetcher_new(event, url);
 
     f->event = event;
     f->options = *options;

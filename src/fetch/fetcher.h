@@ -21,6 +21,8 @@ typedef struct FetchControl {
     /* While a fetcher waits to try again: until when, by now_usec(), and why. Otherwise 0. */
     uint64_t retry_usec;
     Error retry_cause;
+
+    Fetcher *resident; /* the one that has a network child, or NULL */
 } FetchControl;
 
 /* What is pointed to must outlive the fetcher. */
@@ -34,6 +36,8 @@ typedef struct FetchOptions {
 
     /* Optional: sees each TLS server's SHA-256 fingerprint. */
     void (*on_certificate)(void *userdata, const char *origin, const char *fingerprint);
+    /* Optional: comes before each new connection, and so before curl reads the certificates and the key. */
+    void (*on_connecting)(void *userdata);
     void *userdata;
 } FetchOptions;
 
@@ -41,7 +45,8 @@ typedef struct FetchOptions {
  * It may free the fetcher. */
 typedef void (*FetchDone)(void *userdata, size_t got, const Error *error);
 
-/* Reads a copy of fd, or url if fd is negative. The url has passed url_check(). */
+/* Reads a copy of fd, or url if fd is negative. The url has passed url_check(). If [Network] has a user, HTTP
+ * is left to a network child. */
 Fetcher *fetcher_new(sd_event *event, const char *url, int fd, const FetchOptions *options);
 /* No read may be pending. */
 void fetcher_free(Fetcher *f);

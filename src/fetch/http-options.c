@@ -26,6 +26,13 @@ static struct curl_slist *apply_origin_options(CURL *easy, const char *url, cons
     return curl_slist_append(NULL, line);
 }
 
+static int curl_on_socket(void *userdata, _unused_ curl_socket_t fd, _unused_ curlsocktype purpose) {
+    const FetchOptions *o = userdata;
+
+    o->on_connecting(o->userdata);
+    return CURL_SOCKOPT_OK;
+}
+
 struct curl_slist *http_apply_options(CURL *easy, const char *url, const FetchOptions *o) {
     const Config *c = o->config;
     uint64_t timeout = o->peer_header ? c->sharing.peer_timeout : c->network.connect_timeout;
@@ -42,6 +49,10 @@ struct curl_slist *http_apply_options(CURL *easy, const char *url, const FetchOp
     /* Otherwise removing a transfer waits, on the loop, for its DNS lookup. */
     curl_easy_setopt(easy, CURLOPT_QUICK_EXIT, 1L);
     tls_apply_authorities(easy, c);
+    if (o->on_connecting) {
+        curl_easy_setopt(easy, CURLOPT_SOCKOPTFUNCTION, curl_on_socket);
+        curl_easy_setopt(easy, CURLOPT_SOCKOPTDATA, o);
+    }
 
     if (o->peer_header) {
         curl_easy_setopt(easy, CURLOPT_PROXY, "");

@@ -6,5 +6,5 @@
 
 #include "fetch/fetcher.h"
 
-/* The caller frees the returned list after the handle. */
+/* The options must outlive the handle. The caller frees the returned list after the handle. */
 struct curl_slist *http_apply_options(CURL *easy, const char *url, const FetchOptions *options);

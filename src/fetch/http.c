@@ -18,8 +18,6 @@
 #define GAP_MAX (64 * KIB)
 #define BACKOFF_MAX (60 * USEC_PER_SEC)
 #define RETRY_AFTER_MAX 3600
-/* A peer must deliver this much within each time-out, so that it cannot hold us with a trickle. */
-#define PEER_PROGRESS_MIN (4 * KIB)
 
 /* One request and its response. */
 typedef struct Transfer {
@@ -48,7 +46,7 @@ typedef struct HttpFetcher {
 
     Timer retry, stall, throttle;
     uint64_t failures, unnoticed;
-    bool worked, warned;
+    bool warned;
     bool answered_whole; /* outlives the transfer, which may end before we skip within its data */
 } HttpFetcher;
 
@@ -116,7 +114,7 @@ static bool response_is_good(HttpFetcher *f, const char *body, size_t size) {
         return !t->rejected && !r->at_end;
 
     _cleanup_free_ char *name = http_describe(t->easy, f->url, &f->fetcher.options);
-    const HttpExpectation expected = {name, t->offset, f->fetcher.size, f->worked};
+    const HttpExpectation expected = {name, t->offset, f->fetcher.size, f->fetcher.worked};
     t->answered = true;
     t->rejected = http_check_response(t->easy, &expected, body, size, &t->response, &t->error) < 0;
     if (!t->rejected && r->size != FETCH_SIZE_UNKNOWN)
@@ -181,7 +179,7 @@ static size_t curl_on_data(char *data, _unused_ size_t one, size_t size, void *u
         return size;
     }
     t->delivered += size - skip;
-    f->worked = true;
+    f->fetcher.worked = true;
     f->failures = 0;
     buffer_append(&f->ahead, data + skip, size - skip);
     deliver(f);

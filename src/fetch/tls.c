@@ -20,8 +20,14 @@ static struct curl_tlssessioninfo get_session(CURL *easy) {
     return session ? *session : (struct curl_tlssessioninfo){CURLSSLBACKEND_NONE, NULL};
 }
 
-static bool is_token(const char *name) {
+bool tls_is_token(const char *name) {
     return name && startswith(name, "pkcs11:");
+}
+
+bool tls_uses_gnutls(void) {
+    _cleanup_(curl_easy_cleanupp) CURL *easy = curl_easy_init();
+
+    return get_session(easy).backend == CURLSSLBACKEND_GNUTLS;
 }
 
 /* Returns 1 if the file has a certificate in any of PEM's forms. */
@@ -57,7 +63,7 @@ int tls_check_authorities(const Config *config, Error *error) {
         curl_easy_getinfo(easy, CURLINFO_CAPATH, &folder);
     }
     /* There is no telling what a token holds, or the TLS library's own store. */
-    if (is_token(file) || (!file && !folder))
+    if (tls_is_token(file) || (!file && !folder))
         return 0;
 
     /* curl gives up on a file that it cannot read, whatever the folder holds. */
@@ -91,9 +97,9 @@ void tls_apply_client_certificate(CURL *easy, const Config *config) {
 
     /* OpenSSL reaches a token through a provider, or before curl 8.12 an engine, and has to be told to. */
     const char *type = curl_version_info(CURLVERSION_NOW)->version_num >= 0x080c00 ? "PROV" : "ENG";
-    if (is_token(certificate))
+    if (tls_is_token(certificate))
         curl_easy_setopt(easy, CURLOPT_SSLCERTTYPE, type);
-    if (is_token(key ? key : certificate))
+    if (tls_is_token(key ? key : certificate))
         curl_easy_setopt(easy, CURLOPT_SSLKEYTYPE, type);
 }
 

@@ -12,6 +12,10 @@ typedef enum TlsValidity {
     TLS_EXPIRED,
 } TlsValidity;
 
+/* Whether a setting is a PKCS#11 URI. Takes NULL. */
+bool tls_is_token(const char *name);
+bool tls_uses_gnutls(void);
+
 /* Fails if an https:// server would have no CA certificate to be verified against: none in CABundle=, or without
  * that, none where curl looks. It only reads files. */
 int tls_check_authorities(const Config *config, Error *error);

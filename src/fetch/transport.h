@@ -4,6 +4,9 @@
 
 #include "fetch/fetcher.h"
 
+/* A peer must deliver this much within each time-out, so that it cannot hold us with a trickle. */
+#define PEER_PROGRESS_MIN (4 * KIB)
+
 /* A request for at least one byte and at most size. */
 typedef struct Pull {
     uint64_t offset, run_end;
@@ -28,6 +31,7 @@ struct Fetcher {
     char *name;
     uint64_t size;
     bool serves_ranges; /* a server, by its last answer */
+    bool worked;        /* a server has sent some of it */
 
     FetchTap tap;
     void *tap_userdata;
@@ -45,6 +49,8 @@ struct Fetcher {
 
 /* A size of 0 without an error is the end of the source. Calls nothing back, so it is safe inside curl. */
 void fetcher_pulled(Fetcher *f, size_t size, const Error *error);
+/* Tells of bytes before the answer, which then counts only the rest. */
+void fetcher_advanced(Fetcher *f, size_t size);
 /* Counts bytes against the rate limit. A transport does so for those that it receives and drops. */
 void fetcher_spend(Fetcher *f, uint64_t size);
 /* How long to wait before asking again whether the rate limit allows more, or 0 if it does. */
@@ -52,3 +58,4 @@ uint64_t fetcher_delay(Fetcher *f);
 
 Fetcher *file_fetcher_new(sd_event *event, const char *url, int fd);
 Fetcher *http_fetcher_new(sd_event *event, const char *url);
+Fetcher *confined_fetcher_new(const char *url);

@@ -6,7 +6,6 @@
 
 #include "fetch/url.h"
 
-#define ARTIFACTS_MAX 50 /* hawkBit's own quota for a software module */
 #define ADVICE "check that URL= names hawkBit's device API"
 
 DEFINE_CLEANUP(json_object *, json_object_put);
@@ -100,12 +99,16 @@ static uint64_t parse_sleep(const char *text) {
     return *text ? 0 : seconds;
 }
 
-/* NULL unless it leads to HTTP: the engine would also open a path. */
-static const char *href(json_object *links, const char *name) {
-    const char *url = string(member(links, name, json_type_object), "href");
+bool hawkbit_is_link(const char *url) {
     Error ignored;
 
-    return url_is_http(url) && text_is_printable(url) && url_check(url, &ignored) == 0 ? url : NULL;
+    return url_is_http(url) && text_is_printable(url) && url_check(url, &ignored) == 0;
+}
+
+static const char *href(json_object *links, const char *name) {
+    const char *url = string(member(links, name, json_type_object), "href");
+
+    return hawkbit_is_link(url) ? url : NULL;
 }
 
 int hawkbit_read_base(const Buffer *reply, HawkbitBase *ret, Error *error) {
@@ -157,9 +160,9 @@ static json_object *find_chunk(json_object *chunks, Error *refusal) {
 }
 
 static int read_artifacts(json_object *artifacts, HawkbitAction *ret, Error *refusal) {
-    if (length(artifacts) > ARTIFACTS_MAX)
+    if (length(artifacts) > HAWKBIT_ARTIFACTS_MAX)
         return error_advise(refusal, ERROR_INCOMPATIBLE, "remove the oldest deltas",
-                            "the software module has more than %d artifacts", ARTIFACTS_MAX);
+                            "the software module has more than %d artifacts", HAWKBIT_ARTIFACTS_MAX);
 
     for (size_t i = 0; i < length(artifacts); i++) {
         json_object *artifact = json_object_array_get_idx(artifacts, i);
@@ -204,7 +207,7 @@ int hawkbit_read_action(const Buffer *reply, HawkbitLink link, HawkbitAction *re
 
     json_object *chunk = find_chunk(chunks, &order->refusal);
     if (chunk && read_artifacts(artifacts_of(chunk), ret, &order->refusal) == 0)
-        ret->version = text_make_printable(xstrndup(strempty(string(chunk, "version")), 128));
+        ret->version = text_make_printable(xstrndup(strempty(string(chunk, "version")), HAWKBIT_VERSION_MAX));
     return 0;
 }
 

@@ -5,6 +5,9 @@
 #include "base/text.h"
 #include "fleet/server.h"
 
+#define HAWKBIT_ARTIFACTS_MAX 50 /* hawkBit's own quota for a software module */
+#define HAWKBIT_VERSION_MAX 128
+
 typedef enum HawkbitLink {
     LINK_CANCEL,
     LINK_CONFIRMATION,
@@ -37,6 +40,8 @@ void hawkbit_read_refusal(const Buffer *reply, Error *error);
 
 /* An action's id: a number as Java's long holds it and JSON writes it. */
 bool hawkbit_is_id(const char *text);
+/* Whether it leads to HTTP: the engine would also open a path. Takes NULL. */
+bool hawkbit_is_link(const char *url);
 
 void hawkbit_base_done(HawkbitBase *b);
 void hawkbit_action_done(HawkbitAction *a);

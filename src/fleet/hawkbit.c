@@ -4,9 +4,9 @@
 #include "base/sha256.h"
 #include "base/textfile.h"
 #include "fetch/url.h"
+#include "fleet/confined-reply.h"
 #include "fleet/hawkbit-body.h"
 #include "fleet/hawkbit-consent.h"
-#include "fleet/hawkbit-reply.h"
 #include "fleet/identity.h"
 #include "fleet/request.h"
 
@@ -92,7 +92,7 @@ static int exchange(const Server *s, Request request, Buffer *reply, Error *erro
         return 0;
     if (error->http_status == 401)
         error->advice = "check Tenant=, Id= and the token, and that the tenant allows this kind of authentication";
-    hawkbit_read_refusal(reply, error);
+    confined_read_refusal(s->config, reply, error);
     return -1;
 }
 
@@ -217,7 +217,7 @@ static int answer_confirmation(const Server *s, const Buffer *reply, Order *ret,
     _cleanup_free_ char *body = hawkbit_write_confirmation(true, 0, NULL);
     Hold hold;
 
-    if (hawkbit_read_action(reply, LINK_CONFIRMATION, &action, error) < 0)
+    if (confined_read_action(s->config, reply, LINK_CONFIRMATION, &action, error) < 0)
         return -1;
     /* Another action, even one that waits, means that ours was closed. */
     if (!streq(strempty(s->open_id), action.order.id))
@@ -231,7 +231,7 @@ static int take_deployment(const Server *s, const Buffer *reply, Order *ret, Err
     _cleanup_(hawkbit_action_done) HawkbitAction action = {0};
     Hold hold;
 
-    if (hawkbit_read_action(reply, LINK_DEPLOYMENT, &action, error) < 0)
+    if (confined_read_action(s->config, reply, LINK_DEPLOYMENT, &action, error) < 0)
         return -1;
     if (action.soft && !streq(strempty(s->open_id), action.order.id) && !find_consent(s, &action, &hold)) {
         ret->kind = ORDER_NONE;
@@ -244,9 +244,11 @@ static int take_deployment(const Server *s, const Buffer *reply, Order *ret, Err
     return 0;
 }
 
-static int take_cancel(Hawkbit *h, const Buffer *reply, Order *ret, Error *error) {
+static int take_cancel(const Server *s, const Buffer *reply, Order *ret, Error *error) {
+    Hawkbit *h = s->userdata;
+
     free(TAKE_PTR(h->cancel_id));
-    if (hawkbit_read_cancel(reply, ret, &h->cancel_id, error) < 0)
+    if (confined_read_cancel(s->config, reply, ret, &h->cancel_id, error) < 0)
         return -1;
     set_string(&h->stop_id, ret->id);
     return 0;
@@ -259,7 +261,7 @@ static int follow(const Server *s, HawkbitLink link, const char *url, Order *ret
 
     ret->kind = ORDER_WAIT;
     if (r == 0)
-        r = link == LINK_CANCEL         ? take_cancel(s->userdata, &reply, ret, error)
+        r = link == LINK_CANCEL         ? take_cancel(s, &reply, ret, error)
             : link == LINK_CONFIRMATION ? answer_confirmation(s, &reply, ret, error)
                                         : take_deployment(s, &reply, ret, error);
     return r < 0 && is_gone(error) ? 1 : r;
@@ -270,7 +272,7 @@ static int poll_once(Server *s, Order *ret, Error *error) {
     _cleanup_(buffer_done) Buffer reply = {0};
 
     if (exchange(s, (Request){.url = ((Hawkbit *) s->userdata)->base}, &reply, error) < 0 ||
-        hawkbit_read_base(&reply, &base, error) < 0)
+        confined_read_base(s->config, &reply, &base, error) < 0)
         return -1;
     s->interval_usec = base.sleep_usec;
     s->cancelling |= base.links[LINK_CANCEL] != NULL;

@@ -1,6 +1,6 @@
 fleet_sources = files(
-  'choose.c', 'identity.c', 'install.c', 'job.c', 'orders.c', 'reboot.c', 'request.c', 'round.c', 'schedule.c',
-  'server.c', 'session.c', 'standing.c', 'static.c', 'template.c')
+  'choose.c', 'confined-reply.c', 'identity.c', 'install.c', 'job.c', 'orders.c', 'reboot.c', 'request.c', 'round.c',
+  'schedule.c', 'server.c', 'session.c', 'standing.c', 'static.c', 'template.c')
 if optional['expat'].found()
   fleet_sources += files('omaha.c', 'omaha-reply.c', 'semver.c')
 endif

@@ -4,7 +4,6 @@
 #include <strings.h>
 
 #define DEPTH_MAX 16
-#define PACKAGES_MAX 256
 #define APP "/response/app"
 #define CHECK APP "/updatecheck"
 
@@ -38,7 +37,7 @@ static const char *attribute(const char **attributes, const char *name) {
 }
 
 static void read_package(Reader *r, const char **attributes) {
-    if (strv_length(r->reply->names) >= PACKAGES_MAX) {
+    if (strv_length(r->reply->names) >= OMAHA_PACKAGES_MAX) {
         refuse(r, "it lists too many packages");
         return;
     }

@@ -5,6 +5,8 @@
 #include "base/error.h"
 #include "base/memory.h"
 
+#define OMAHA_PACKAGES_MAX 256
+
 /* Strings are owned, and NULL where the reply lacks them. */
 typedef struct OmahaReply {
     char *app_status, *check_status;

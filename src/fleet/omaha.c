@@ -2,9 +2,9 @@
  * from there. Between the first event and the last, the server answers every check with an error. */
 #include "base/log.h"
 #include "build-config.h"
+#include "fleet/confined-reply.h"
 #include "fleet/identity.h"
 #include "fleet/job.h"
-#include "fleet/omaha-reply.h"
 #include "fleet/request.h"
 #include "fleet/semver.h"
 
@@ -99,7 +99,7 @@ static int exchange(Server *s, const char *element, OmahaReply *ret, Error *erro
     buffer_printf(&xml, ">%s</app></request>", element);
 
     const Request request = {.method = "POST", .url = s->url, .content_type = "text/xml", .body = buffer_string(&xml)};
-    return request_send(s, &request, &body, error) < 0 ? -1 : omaha_reply_parse(&body, c->omaha.app_id, ret, error);
+    return request_send(s, &request, &body, error) < 0 ? -1 : confined_read_omaha(c, &body, ret, error);
 }
 
 /* Errors come with HTTP 200, and an unknown application or track has no name of its own. */

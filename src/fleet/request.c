@@ -1,9 +1,14 @@
 #include "fleet/request.h"
 
 #include "base/text.h"
+#include "fetch/credentials.h"
+#include "fetch/handover.h"
 #include "fetch/http-error.h"
 #include "fetch/http-options.h"
 #include "fetch/url.h"
+#include "net/call.h"
+#include "net/parent.h"
+#include "net/user.h"
 
 DEFINE_CLEANUP(CURL *, curl_easy_cleanup);
 DEFINE_CLEANUP(struct curl_slist *, curl_slist_free_all);
@@ -54,26 +59,23 @@ static int explain(CURL *easy, CURLcode result, const char *detail, const char *
     return -1;
 }
 
-int request_send(const Server *s, const Request *request, Buffer *reply, Error *error) {
-    const Config *c = s->config;
-    const FetchOptions options = {
-        .config = c, .authorization = server_authorization_for(s, request->url), .proxy = c->network.proxy};
-    uint64_t timeout = MIN(c->network.connect_timeout / USEC_PER_MSEC + c->network.stall_timeout / USEC_PER_MSEC + 1,
-                           (uint64_t) INT32_MAX);
+static uint64_t timeout_msec(const Config *c) {
+    return MIN(c->network.connect_timeout / USEC_PER_MSEC + c->network.stall_timeout / USEC_PER_MSEC + 1,
+               (uint64_t) INT32_MAX);
+}
+
+static int perform(const FetchOptions *options, const Request *request, Buffer *reply, Error *error) {
     _cleanup_(curl_slist_free_allp) struct curl_slist *headers = NULL;
     Reply counted = {.body = reply};
     char detail[CURL_ERROR_SIZE] = "";
 
-    if (!url_is_http(request->url) || url_check(request->url, error) < 0)
-        return error_advise(error, ERROR_TRANSFER, "mend the server", "the server's link is not an HTTP URL");
-
     _cleanup_(curl_easy_cleanupp) CURL *easy = curl_easy_init();
     if (!easy)
         return error_set(error, ERROR_TRANSFER, "cannot set up libcurl");
-    headers = http_apply_options(easy, request->url, &options);
+    headers = http_apply_options(easy, request->url, options);
     headers = add_header(add_header(headers, "Accept", request->accept), "Content-Type", request->content_type);
     curl_easy_setopt(easy, CURLOPT_HTTPHEADER, headers);
-    curl_easy_setopt(easy, CURLOPT_TIMEOUT_MS, (long) timeout);
+    curl_easy_setopt(easy, CURLOPT_TIMEOUT_MS, (long) timeout_msec(options->config));
     curl_easy_setopt(easy, CURLOPT_ERRORBUFFER, detail);
     curl_easy_setopt(easy, CURLOPT_WRITEFUNCTION, on_data);
     curl_easy_setopt(easy, CURLOPT_WRITEDATA, &counted);
@@ -85,5 +87,75 @@ int request_send(const Server *s, const Request *request, Buffer *reply, Error *
         /* Otherwise the body is dropped, and the 200 that follows would pass for its acceptance. */
         curl_easy_setopt(easy, CURLOPT_POSTREDIR, (long) CURL_REDIR_POST_ALL);
     }
-    return explain(easy, curl_easy_perform(easy), detail, request->url, &options, error);
+    return explain(easy, curl_easy_perform(easy), detail, request->url, options, error);
+}
+
+void request_run(Message *setup) {
+    _cleanup_(buffer_done) Buffer reply = {0}, result = {0};
+    FetchOptions options = handover_take(setup);
+    Request request;
+    Error error;
+
+    request.method = take_string(setup, PARENT_STRING_MAX);
+    request.url = take_string(setup, PARENT_STRING_MAX);
+    request.accept = take_string(setup, PARENT_STRING_MAX);
+    request.content_type = take_string(setup, PARENT_STRING_MAX);
+    request.body = take_string(setup, PARENT_STRING_MAX);
+    put_error(&result, perform(&options, &request, &reply, &error) < 0 ? &error : NULL);
+    put_bytes(&result, reply.data, reply.size);
+    parent_send(MESSAGE_RESULT, &result);
+}
+
+typedef struct Errand {
+    Credentials credentials;
+    Buffer *reply;
+    Error error;
+} Errand;
+
+static bool errand_on_result(void *userdata, Message *m) {
+    Errand *e = userdata;
+    size_t size;
+
+    take_error(m, NULL, &e->error);
+
+    const uint8_t *body = take_bytes(m, REPLY_SIZE_MAX, &size);
+    if (!message_end(m))
+        return false;
+    buffer_append(e->reply, body, size);
+    return true;
+}
+
+static bool errand_on_question(void *userdata, NetChild *child, Message *m) {
+    return credentials_answer(&((Errand *) userdata)->credentials, child, m);
+}
+
+static int perform_in_child(const FetchOptions *options, const Request *request, Buffer *reply, Error *error) {
+    _cleanup_(buffer_done) Buffer setup = {0};
+    const Config *c = options->config;
+    Errand e = {.credentials = {.config = c, .needed = url_is_https(request->url)}, .reply = reply};
+    const NetCall call = {c, NET_REQUEST, timeout_msec(c) * USEC_PER_MSEC, errand_on_result, errand_on_question, &e};
+
+    handover_put(&setup, options);
+    put_string(&setup, request->method);
+    put_string(&setup, request->url);
+    put_string(&setup, request->accept);
+    put_string(&setup, request->content_type);
+    put_string(&setup, request->body);
+
+    int r = net_call(&call, &setup, error);
+    credentials_done(&e.credentials);
+    if (r < 0 || e.error.code == ERROR_NONE)
+        return r;
+    *error = e.error;
+    return -1;
+}
+
+int request_send(const Server *s, const Request *request, Buffer *reply, Error *error) {
+    const Config *c = s->config;
+    const FetchOptions options = {
+        .config = c, .authorization = server_authorization_for(s, request->url), .proxy = c->network.proxy};
+
+    if (!url_is_http(request->url) || url_check(request->url, error) < 0)
+        return error_advise(error, ERROR_TRANSFER, "mend the server", "the server's link is not an HTTP URL");
+    return (net_user_name(c) ? perform_in_child : perform)(&options, request, reply, error);
 }

@@ -27,9 +27,12 @@ remote = declare_dependency(dependencies: base,
   link_with: static_library('remote', 'remote/follow.c', 'remote/remote.c', dependencies: base))
 
 executable('update-enginectl',
-  'ctl/apply.c', 'ctl/check.c', 'ctl/check-signers.c',
+  'ctl/apply.c', 'ctl/check.c', 'ctl/check-network.c', 'ctl/check-signers.c',
   'ctl/check-storage.c', 'ctl/engine.c', 'ctl/main.c', 'ctl/poll.c', 'ctl/status.c',
   dependencies: [remote, fleet, engine], install: true)
+
+executable('update-engine-network', 'network/main.c', dependencies: fleet, install: true,
+  install_dir: get_option('libexecdir'))
 
 executable('update_engine_client', 'client/main.c', dependencies: [remote, payload], install: true)
 

@@ -12,8 +12,6 @@
 #include "base/memory.h"
 
 #define SERVICE_TYPE "_update-engine._tcp"
-/* Each one that does not answer costs a time-out. */
-#define PEERS_MAX 32
 #define SIGHTINGS_MAX (4 * PEERS_MAX)
 
 /* Avahi reports a peer once for each interface and protocol, and each comes and goes by itself. */
@@ -29,6 +27,7 @@ struct Discovery {
     uint16_t port;
     AvahiProtocol protocol;
     char *name;
+    void (*changed)(Discovery *d);
     AvahiThreadedPoll *poll;
     AvahiClient *client;
     AvahiServiceBrowser *browser;
@@ -53,6 +52,8 @@ static void forget(Discovery *d, Sighting *s) {
     free(s->url);
     *s = d->sightings[--d->n_sightings];
     pthread_mutex_unlock(&d->mutex);
+    if (d->changed)
+        d->changed(d);
 }
 
 /* The resolvers go with the client. */
@@ -90,6 +91,8 @@ static void on_resolved(AvahiServiceResolver *resolver, _unused_ AvahiIfIndex in
         pthread_mutex_lock(&d->mutex);
         set_string(&s->url, url);
         pthread_mutex_unlock(&d->mutex);
+        if (d->changed)
+            d->changed(d);
         if (news)
             log_info("Found the peer %s.", url);
     }
@@ -159,7 +162,7 @@ static void on_started(_unused_ AvahiTimeout *timeout, void *userdata) {
     connect_client(userdata);
 }
 
-Discovery *discovery_new(uint16_t port, bool ipv6) {
+Discovery *discovery_new(uint16_t port, bool ipv6, void (*changed)(Discovery *d)) {
     AvahiThreadedPoll *poll = avahi_threaded_poll_new();
 
     if (!poll)
@@ -170,6 +173,7 @@ Discovery *discovery_new(uint16_t port, bool ipv6) {
     *d = (Discovery){.port = port,
                      .protocol = ipv6 ? AVAHI_PROTO_UNSPEC : AVAHI_PROTO_INET,
                      .name = xasprintf("update-engine-%08x%08x", arc4random(), arc4random()),
+                     .changed = changed,
                      .poll = poll,
                      .mutex = PTHREAD_MUTEX_INITIALIZER};
     avahi_threaded_poll_get(poll)->timeout_new(avahi_threaded_poll_get(poll), &(struct timeval){0}, on_started, d);

@@ -1,23 +1,19 @@
 #include "share/server.h"
 
-#include <errno.h>
 #include <inttypes.h>
 #include <microhttpd.h>
-#include <netdb.h>
-#include <netinet/in.h>
 
-#include "base/fileio.h"
 #include "base/text.h"
 #include "share/sharing.h"
 
-#define CHUNK_SIZE ((size_t) 64 * 1024)
+#define CHUNK_SIZE OFFER_READ_MAX
 #define IDLE_SECONDS 30u
 
 /* The body of one response. */
 typedef struct Stream {
     Server *server;
     struct MHD_Connection *connection;
-    CacheEntry *entry;
+    Digest id;
     uint64_t offset, end; /* what is still to be read */
     uint64_t ticket;
     bool waiting, failed;
@@ -27,9 +23,8 @@ typedef struct Stream {
 } Stream;
 
 struct Server {
-    Cache *cache;
+    Offers offers;
     struct MHD_Daemon *daemon;
-    uint16_t port;
     uint64_t n_streams, max_streams;
     bool stopped;
     sd_event_source *source;
@@ -67,9 +62,10 @@ static void stream_on_read(void *userdata, const Error *error) {
 
 static ssize_t stream_on_send(void *userdata, _unused_ uint64_t position, char *out, size_t room) {
     Stream *s = userdata;
-    CacheEntry *e = s->entry;
+    const Offers *offers = &s->server->offers;
+    Offer offer;
 
-    if (s->failed || e->dropped || s->server->stopped)
+    if (s->failed || s->server->stopped)
         return MHD_CONTENT_READER_END_WITH_ERROR;
     if (s->sent < s->size) {
         size_t n = MIN(room, s->size - s->sent);
@@ -79,18 +75,17 @@ static ssize_t stream_on_send(void *userdata, _unused_ uint64_t position, char *
     }
 
     /* A later attempt may have left other holes. */
-    if (cache_entry_next_hole(e, s->offset) < s->end)
-        return MHD_CONTENT_READER_END_WITH_ERROR;
-    if (e->available > s->offset) {
-        s->sent = 0;
-        s->size = (size_t) MIN(MIN(e->available, s->end) - s->offset, CHUNK_SIZE);
-        cache_entry_read(e, s->offset, s->chunk, s->size, stream_on_read, s);
-        s->offset += s->size;
-    } else if (cache_entry_may_wait(e, s->ticket))
-        s->waiting = true;
-    else
+    if (!offers->look(offers->userdata, &s->id, s->offset, s->ticket, &offer) || offer.next_hole < s->end ||
+        (offer.available <= s->offset && !offer.may_wait))
         return MHD_CONTENT_READER_END_WITH_ERROR;
     MHD_suspend_connection(s->connection);
+    s->waiting = offer.available <= s->offset;
+    if (!s->waiting) {
+        s->sent = 0;
+        s->size = (size_t) MIN(MIN(offer.available, s->end) - s->offset, CHUNK_SIZE);
+        offers->read(offers->userdata, &s->id, s->offset, s->chunk, s->size, stream_on_read, s);
+        s->offset += s->size;
+    }
     return 0;
 }
 
@@ -99,7 +94,6 @@ static void stream_free(void *userdata) {
 
     LIST_REMOVE(s, link);
     s->server->n_streams--;
-    cache_entry_unref(s->entry);
     free(s);
 }
 
@@ -136,37 +130,43 @@ static enum MHD_Result respond(struct MHD_Connection *connection, unsigned statu
     return result;
 }
 
-static enum MHD_Result serve_entry(Server *server, struct MHD_Connection *connection, CacheEntry *e) {
+static enum MHD_Result serve_entry(Server *server, struct MHD_Connection *connection, const Digest *id) {
+    const Offers *offers = &server->offers;
     uint64_t start, end, ticket = UINT64_MAX;
-    unsigned status = parse_range(MHD_lookup_connection_value(connection, MHD_HEADER_KIND, MHD_HTTP_HEADER_RANGE),
-                                  e->size, &start, &end);
+    Offer offer;
 
+    parse_u64(MHD_lookup_connection_value(connection, MHD_HEADER_KIND, SHARING_TICKET_HEADER), &ticket);
+    if (!offers->look(offers->userdata, id, 0, ticket, &offer))
+        return respond(connection, MHD_HTTP_NOT_FOUND, NULL, NULL);
+
+    unsigned status = parse_range(MHD_lookup_connection_value(connection, MHD_HEADER_KIND, MHD_HTTP_HEADER_RANGE),
+                                  offer.size, &start, &end);
     if (status == MHD_HTTP_RANGE_NOT_SATISFIABLE) {
-        _cleanup_free_ char *whole = xasprintf("bytes */%" PRIu64, e->size);
+        _cleanup_free_ char *whole = xasprintf("bytes */%" PRIu64, offer.size);
         return respond(connection, status, NULL, whole);
     }
+    if (!offers->look(offers->userdata, id, start, ticket, &offer))
+        return respond(connection, MHD_HTTP_NOT_FOUND, NULL, NULL);
     /* A range may be cut short, but the whole may not. */
-    uint64_t hole = cache_entry_next_hole(e, start);
+    uint64_t hole = offer.next_hole;
     if (hole == start || (hole < end && status == MHD_HTTP_OK))
         return respond(connection, MHD_HTTP_CONFLICT, NULL, NULL);
     end = MIN(end, hole);
 
-    parse_u64(MHD_lookup_connection_value(connection, MHD_HEADER_KIND, SHARING_TICKET_HEADER), &ticket);
-    if (server->n_streams >= server->max_streams || (start >= e->available && !cache_entry_may_wait(e, ticket)))
+    if (server->n_streams >= server->max_streams || (start >= offer.available && !offer.may_wait))
         return respond(connection, MHD_HTTP_SERVICE_UNAVAILABLE, NULL, NULL);
 
     Stream *s = NEW(Stream, 1);
     s->server = server;
     s->connection = connection;
-    s->entry = e;
+    s->id = *id;
     s->offset = start;
     s->end = end;
     s->ticket = ticket;
-    e->references++;
     server->n_streams++;
     LIST_INSERT_HEAD(&server->streams, s, link);
 
-    _cleanup_free_ char *range = xasprintf("bytes %" PRIu64 "-%" PRIu64 "/%" PRIu64, start, end - 1, e->size);
+    _cleanup_free_ char *range = xasprintf("bytes %" PRIu64 "-%" PRIu64 "/%" PRIu64, start, end - 1, offer.size);
     struct MHD_Response *response =
         MHD_create_response_from_callback(end - start, CHUNK_SIZE, stream_on_send, s, stream_free);
     return respond(connection, status, response, status == MHD_HTTP_OK ? NULL : range);
@@ -181,50 +181,16 @@ static enum MHD_Result server_on_request(void *userdata, struct MHD_Connection *
     if (!streq(method, MHD_HTTP_METHOD_GET) && !streq(method, MHD_HTTP_METHOD_HEAD))
         return respond(connection, MHD_HTTP_METHOD_NOT_ALLOWED, NULL, NULL);
 
-    CacheEntry *e =
-        parse_hex(startswith(url, SHARING_PATH), id.bytes, sizeof(id.bytes)) ? cache_find(s->cache, &id) : NULL;
-    enum MHD_Result result = e ? serve_entry(s, connection, e) : respond(connection, MHD_HTTP_NOT_FOUND, NULL, NULL);
-    cache_entry_unref(e);
-    return result;
+    if (!parse_hex(startswith(url, SHARING_PATH), id.bytes, sizeof(id.bytes)))
+        return respond(connection, MHD_HTTP_NOT_FOUND, NULL, NULL);
+    return serve_entry(s, connection, &id);
 }
 
-static int listen_on(const char *address, uint16_t *ret_port, Error *error) {
-    static const struct addrinfo hints = {.ai_flags = AI_NUMERICHOST | AI_NUMERICSERV | AI_PASSIVE,
-                                          .ai_socktype = SOCK_STREAM};
-    _cleanup_free_ char *host = xstrdup(address + (address[0] == '['));
-    char *port = strrchr(host, ':');
-    struct addrinfo *found;
-    uint64_t number;
-    int one = 1;
-
-    if (port) {
-        *port++ = 0;
-        host[strcspn(host, "]")] = 0;
-    }
-    if (!parse_u64(port, &number) || number == 0 || number > UINT16_MAX ||
-        getaddrinfo(*host ? host : NULL, port, &hints, &found) != 0)
-        return error_set(error, ERROR_GENERIC, "Listen=%s is not ADDRESS:PORT", address);
-
-    /* IP_FREEBIND: at boot the address may not be there yet. */
-    _cleanup_close_ int fd = socket(found->ai_family, SOCK_STREAM | SOCK_CLOEXEC | SOCK_NONBLOCK, 0);
-    bool listening = fd >= 0 && setsockopt(fd, SOL_SOCKET, SO_REUSEADDR, &one, sizeof(one)) == 0 &&
-                     setsockopt(fd, IPPROTO_IP, IP_FREEBIND, &one, sizeof(one)) == 0 &&
-                     bind(fd, found->ai_addr, found->ai_addrlen) == 0 && listen(fd, SOMAXCONN) == 0;
-    if (!listening)
-        error_errno(error, ERROR_GENERIC, errno, "cannot listen on %s", address);
-    freeaddrinfo(found);
-    *ret_port = (uint16_t) number;
-    return listening ? TAKE_FD(fd) : -1;
-}
-
-int server_new(sd_event *event, const Config *config, Cache *cache, Server **ret, Error *error) {
+int server_new(sd_event *event, Offers offers, int fd, uint64_t max_streams, Server **ret, Error *error) {
     _cleanup_free_ Server *s = NEW(Server, 1);
-    int fd = listen_on(config->sharing.listen, &s->port, error);
 
-    if (fd < 0)
-        return -1;
-    s->cache = cache;
-    s->max_streams = config->sharing.max_connections;
+    s->offers = offers;
+    s->max_streams = max_streams;
     timer_init(&s->timer, event, server_run, s);
 
     /* A few connections above the cap are let in to be told 503, which is quicker for them than a time-out. */
@@ -239,10 +205,6 @@ int server_new(sd_event *event, const Config *config, Cache *cache, Server **ret
     loop_check(sd_event_add_io(event, &s->source, epoll_fd, EPOLLIN, server_on_io, s));
     *ret = TAKE_PTR(s);
     return 0;
-}
-
-uint16_t server_port(const Server *s) {
-    return s->port;
 }
 
 void server_wake(Server *s) {

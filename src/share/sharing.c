@@ -3,7 +3,10 @@
 #include "base/log.h"
 #include "base/text.h"
 #include "build-config.h"
+#include "net/user.h"
+#include "share/confined.h"
 #include "share/discovery.h"
+#include "share/listen.h"
 #include "share/server.h"
 
 #define DISCOVERY_USEC (1500 * USEC_PER_MSEC)
@@ -12,8 +15,11 @@ struct Sharing {
     sd_event *event;
     const Config *config;
     Cache *cache;
+    /* Of each pair at most one, by whether [Network] has a user. */
     Server *server;
+    ConfinedServer *confined_server;
     Discovery *discovery;
+    ConfinedDiscovery *confined_discovery;
     uint64_t started_usec;
     Callback changed;
     void *userdata;
@@ -26,8 +32,39 @@ static void sharing_on_cache_changed(void *userdata) {
     if (s->server)
         server_wake(s->server);
 #endif
+    if (s->confined_server)
+        confined_server_wake(s->confined_server);
     s->changed(s->userdata);
 }
+
+#if HAVE_MICROHTTPD
+/* Returns the port, or 0. */
+static uint16_t start_server(Sharing *s) {
+    Offers offers = offers_of_cache(s->cache);
+    uint16_t port = 0;
+    Error error;
+    int fd = listen_on(s->config->sharing.listen, &port, &error);
+
+    if (fd >= 0 && net_user_name(s->config))
+        s->confined_server = confined_server_new(s->event, s->config, offers, fd);
+    else if (fd < 0 || server_new(s->event, offers, fd, s->config->sharing.max_connections, &s->server, &error) < 0) {
+        log_warning("Not serving payloads to peers: %s.", error.message);
+        return 0;
+    }
+    return port;
+}
+#endif
+
+#if HAVE_AVAHI
+static void start_discovery(Sharing *s, uint16_t port) {
+    bool ipv6 = s->config->sharing.listen[0] == '[';
+
+    if (net_user_name(s->config))
+        s->confined_discovery = confined_discovery_new(s->event, s->config, port, ipv6);
+    else
+        s->discovery = discovery_new(port, ipv6, NULL);
+}
+#endif
 
 Sharing *sharing_new(sd_event *event, const Config *config, Callback changed, void *userdata) {
     if (!config->sharing.enabled)
@@ -40,17 +77,13 @@ Sharing *sharing_new(sd_event *event, const Config *config, Callback changed, vo
         .event = event, .config = config, .started_usec = now_usec(), .changed = changed, .userdata = userdata};
     s->cache = cache_new(event, config, sharing_on_cache_changed, s);
 #if HAVE_MICROHTTPD
-    Error error;
-    if (server_new(event, config, s->cache, &s->server, &error) < 0)
-        log_warning("Not serving payloads to peers: %s.", error.message);
-    else
-        port = server_port(s->server);
+    port = start_server(s);
 #else
     log_warning("Not serving payloads to peers: this build lacks libmicrohttpd.");
 #endif
     if (config->sharing.discover)
 #if HAVE_AVAHI
-        s->discovery = discovery_new(port, config->sharing.listen[0] == '[');
+        start_discovery(s, port);
 #else
         log_warning("Not looking for peers: this build lacks Avahi.");
 #endif
@@ -67,21 +100,27 @@ void sharing_free(Sharing *s) {
     if (s->server)
         server_stop(s->server);
 #endif
+    if (s->confined_discovery)
+        confined_discovery_free(s->confined_discovery);
+    if (s->confined_server)
+        confined_server_stop(s->confined_server);
     while (!cache_is_idle(s->cache))
         loop_check(sd_event_run(s->event, UINT64_MAX));
 #if HAVE_MICROHTTPD
     server_free(s->server);
 #endif
+    if (s->confined_server)
+        confined_server_free(s->confined_server);
     cache_free(s->cache);
     free(s);
 }
 
 Cache *sharing_cache(Sharing *s) {
-    return s->server ? s->cache : NULL;
+    return s->server || s->confined_server ? s->cache : NULL;
 }
 
 bool sharing_has_offers(const Sharing *s) {
-    return s && s->server && !cache_is_empty(s->cache);
+    return s && (s->server || s->confined_server) && !cache_is_empty(s->cache);
 }
 
 char **sharing_peers(const Sharing *s) {
@@ -97,11 +136,16 @@ char **sharing_peers(const Sharing *s) {
     if (s->discovery)
         discovery_add_peers(s->discovery, &peers);
 #endif
+    if (s->confined_discovery)
+        confined_discovery_add_peers(s->confined_discovery, &peers);
+    /* An update is when the others will come. */
+    if (s->confined_server)
+        confined_server_ping(s->confined_server);
     return peers;
 }
 
 uint64_t sharing_discovery_delay(const Sharing *s) {
     uint64_t age = now_usec() - s->started_usec;
 
-    return s->discovery && age < DISCOVERY_USEC ? DISCOVERY_USEC - age : 0;
+    return (s->discovery || s->confined_discovery) && age < DISCOVERY_USEC ? DISCOVERY_USEC - age : 0;
 }

@@ -34,6 +34,7 @@ class Device:
         self.boots = 0
         self.prefix = []
         self.programs = None  # the build with the daemon and the sideload, if it is not ours
+        self.network_user = os.environ.get("UPDATE_ENGINE_NETWORK_USER")
         self.set_boot()
 
     def partition(self, name="root", size=MIB, old=b""):
@@ -62,8 +63,9 @@ class Device:
         partitions = "".join(f"[Partition {name}]\nA={a}\nB={b}\n" for name, (a, b) in self.slots.items())
         partitions += "".join(f"[Partition {name}]\nDevice={path}\n[Snapshot]\nDirectory={self.stores}\n"
                               for name, path in self.origins.items())
+        user = f"User={self.network_user}\n" if self.network_user and not self.programs else ""
         self.config.write_text(f"[Engine]\nStateDirectory={self.state}\nKeys={self.keys}\nOSRelease=os-release\n"
-                               f"[Network]\nRetryDelay=10ms\n{self.boot_section}{partitions}{self.settings}")
+                               f"[Network]\nRetryDelay=10ms\n{user}{self.boot_section}{partitions}{self.settings}")
         return self.config
 
     def boot(self):

@@ -160,19 +160,6 @@ static void check_hooks(Checker *c) {
             pass(c, "The hook %s can run.", *path);
 }
 
-static void check_network(Checker *c) {
-    const char *files[] = {c->config->network.ca_bundle, c->config->network.client_certificate,
-                           c->config->network.client_key};
-    Error error;
-
-    for (size_t i = 0; i < ELEMENTSOF(files); i++)
-        if (files[i] && files[i][0] == '/' && access(files[i], R_OK) < 0) {
-            error_errno(&error, ERROR_GENERIC, errno, "cannot read %s", files[i]);
-            error.advice = "mend the path in [Network]";
-            fail_with(c, &error);
-        }
-}
-
 static void check_poll(Checker *c) {
     const Config *config = c->config;
     Error error;

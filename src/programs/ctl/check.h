@@ -26,6 +26,9 @@ void say(Checker *c, Grade verdict, char *text);
 #define fail(c, ...) say(c, VERDICT_FAIL, xasprintf(__VA_ARGS__))
 void fail_with(Checker *c, const Error *error);
 
+/* check-network.c */
+void check_network(Checker *c);
+
 /* check-signers.c */
 void check_signers(Checker *c);
 

@@ -1,6 +1,7 @@
 /* Decides whether a caller may use a method: root may, and polkit is asked about the rest. */
 #include <unistd.h>
 
+#include "net/user.h"
 #include "programs/daemon/service.h"
 
 #define POLKIT_ALLOW_INTERACTION 1u
@@ -53,6 +54,9 @@ static int on_user_reply(sd_bus_message *reply, void *userdata, _unused_ sd_bus_
 
     if (sd_bus_message_is_method_error(reply, NULL) || sd_bus_message_read(reply, "u", &uid) < 0)
         return decide(userdata, SD_BUS_ERROR_ACCESS_DENIED, "the caller has left the bus");
+    /* Whatever polkit's rules say, which may be generous to all users. */
+    if (net_user_is(((Call *) userdata)->service->config, uid))
+        return decide(userdata, SD_BUS_ERROR_ACCESS_DENIED, "the network's user has no say over updates");
     /* Our own user could do all of this without us. */
     return uid == 0 || uid == geteuid() ? decide(userdata, NULL, NULL) : ask_polkit(userdata);
 }

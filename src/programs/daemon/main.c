@@ -1,6 +1,7 @@
 /* update-engined's arguments and start. */
 #include "base/log.h"
 #include "base/options.h"
+#include "net/user.h"
 #include "programs/daemon/service.h"
 
 static const char help[] = "Usage: update-engined [OPTION...]\n"
@@ -48,6 +49,8 @@ int main(int argc, char **argv) {
 
     if (config_load(config_path, &config, &error) < 0 || bus_connect(session, &bus, &error) < 0)
         return log_failure(&error);
+    if (net_user_check_default(config, &error) < 0)
+        log_warning("%s; %s.", error.message, error.advice);
     loop_check(sd_event_new(&event));
     return service_run(event, bus, config, idle_usec, &error) < 0 ? log_failure(&error) : EXIT_SUCCESS;
 }

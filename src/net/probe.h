@@ -1,0 +1,17 @@
+#pragma once
+
+/* Finds out from a real network child what it can reach. */
+
+#include "base/config.h"
+#include "net/message.h"
+
+typedef struct NetProbe {
+    char **readable;  /* of the paths that were asked about */
+    Error unfiltered; /* if its code is set, why there is no system-call filter */
+} NetProbe;
+
+int net_probe(const Config *config, char *const *paths, NetProbe *ret, Error *error);
+void net_probe_done(NetProbe *p);
+
+/* The child's side. */
+void net_probe_run(Message *setup, const Error *unfiltered);

@@ -32,6 +32,9 @@ if optional['zstd'].found()
     dependencies: [optional['zstd'], cc.find_library('dl', required: false)])
 endif
 
+# Tries from inside the network child what it must not be able to do.
+shared_module('attempts', 'net/attempts.c', override_options: ['b_sanitize=none'])
+
 # Not sanitized, for speed: the same code runs under the sanitizers in the daemon.
 fast = ['b_sanitize=none', 'optimization=2']
 slots_model = static_library('slots-model', 'slots/loaders.c', 'slots/records.c', 'slots/root.c', 'slots/rules.c',

@@ -23,6 +23,9 @@ endif
 if optional['json_c'].found()
   fuzz_targets += {'hawkbit': fleet}
 endif
+if optional['json_c'].found() and optional['expat'].found()
+  fuzz_targets += {'netchild': fleet}
+endif
 
 foreach name, libraries : fuzz_targets
   executable('fuzz-' + name, 'fuzz-' + name + '.c', get_option('fuzzers') ? [] : 'replay.c',

@@ -136,11 +136,20 @@ B=/dev/disk/by-partlabel/root_b
 
 # [Network]
 
+*User=*
+	The account as which downloads, the LAN server, mDNS and the fleet's requests and parsers run; see
+	*update-engine-network*(8). With *root*, they run within the daemon and *update-enginectl*.
+
+	The default is the build's: the Debian package creates and uses *update-engine*, and a plain build has none. Where the
+	default's account is missing or cannot be changed to, the network runs as root with a warning. With an account that is
+	named here, that is error 9. Version 1.0 refuses this key, so leave it out of a file that a rollback may hand to it.
+
 *CABundle=*
 	A PEM file of authorities to trust instead of the system's. Without it, HTTPS needs the package ca-certificates.
 
 *ClientCertificate=*, *ClientKey=*
-	PEM files or pkcs11: URIs. If curl uses OpenSSL, the URIs need pkcs11-provider, or before curl 8.12 libp11's engine.
+	PEM files or pkcs11: URIs. If curl uses OpenSSL, the URIs need pkcs11-provider, or before curl 8.12 libp11's engine,
+	and a key in a token needs *User=root*.
 
 *Proxy=*
 	The default is the environment's http_proxy and https_proxy. no_proxy is honoured.

@@ -16,6 +16,8 @@ its orders over D-Bus; see *update-enginectl*(1) and *org.updateengine.UpdateEng
 
 On SIGTERM or SIGINT it saves a checkpoint and exits. It reads its configuration once, at the start.
 
+With *User=* in *[Network]*, it leaves the network to children of that user; see *update-engine-network*(8).
+
 # OPTIONS
 
 *--config*=_FILE_
@@ -175,4 +177,4 @@ such as UPDATE_ATTEMPTS. The metrics cover the latest update, over all its attem
 
 # SEE ALSO
 
-*update-engine.conf*(5), *update-engine-boot*(7), *update-payload*(1)
+*update-engine.conf*(5), *update-engine-boot*(7), *update-engine-network*(8), *update-payload*(1)

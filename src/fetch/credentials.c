@@ -93,24 +93,34 @@ static int read_chain(const char *name, Buffer *out, Error *error) {
     return 0;
 }
 
-/* Into c->key, or where the child cannot have us sign, into *out. */
-static int read_key(Credentials *c, const char *name, Buffer *out, Error *error) {
+static bool is_same_file(const char *a, const char *b) {
+    struct stat first, second;
+
+    return b && stat(a, &first) == 0 && stat(b, &second) == 0 && first.st_dev == second.st_dev &&
+           first.st_ino == second.st_ino;
+}
+
+/* Without GnuTLS, the child cannot have us sign. */
+static int copy_key(const Config *config, const char *name, Buffer *out, Error *error) {
+    if (tls_is_token(name) || is_same_file(name, config->decryption_key))
+        return error_advise(error, ERROR_GENERIC, "link with curl's GnuTLS flavour, or set User=root in [Network]",
+                            "with this curl the network child needs a copy of the client key, which is %s",
+                            tls_is_token(name) ? "in a token" : "also DecryptionKey=");
+    return read_setting(name, out, error);
+}
+
+static int load_key(Credentials *c, const char *name, Error *error) {
     _cleanup_(buffer_wipe) Buffer text = {0};
 
-    if (!tls_uses_gnutls())
-        return tls_is_token(name)
-                   ? error_advise(error, ERROR_GENERIC, "link with curl's GnuTLS flavour, or set User=root in [Network]",
-                                  "the network child cannot use a key in a token, because curl does not use GnuTLS")
-                   : read_setting(name, out, error);
     if (!tls_is_token(name) && read_setting(name, &text, error) < 0)
         return -1;
 
     int r = gnutls_privkey_init(&c->key);
     if (r == 0)
-        r = tls_is_token(name) ? gnutls_privkey_import_url(c->key, name, 0)
-                               : gnutls_privkey_import_x509_raw(
-                                     c->key, &(gnutls_datum_t){text.data, (unsigned) text.size}, GNUTLS_X509_FMT_PEM,
-                                     NULL, 0);
+        r = tls_is_token(name)
+                ? gnutls_privkey_import_url(c->key, name, 0)
+                : gnutls_privkey_import_x509_raw(c->key, &(gnutls_datum_t){text.data, (unsigned) text.size},
+                                                 GNUTLS_X509_FMT_PEM, NULL, 0);
     if (r < 0)
         credentials_done(c);
     return r < 0 ? fail_to_load("the key of ClientCertificate=", r, error) : 0;
@@ -126,7 +136,9 @@ static int put_all(Credentials *c, Buffer *answer, Error *error) {
     credentials_done(c);
     int r = c->config->network.ca_bundle ? read_authorities(c->config, &authorities, error) : 0;
     if (r == 0 && certificate)
-        r = read_chain(certificate, &chain, error) < 0 ? -1 : read_key(c, key_name, &key, error);
+        r = read_chain(certificate, &chain, error);
+    if (r == 0 && certificate)
+        r = tls_uses_gnutls() ? load_key(c, key_name, error) : copy_key(c->config, key_name, &key, error);
 
     put_bytes(answer, authorities.data, authorities.size);
     put_bytes(answer, chain.data, chain.size);

@@ -107,7 +107,7 @@ static int key_on_info(_unused_ gnutls_privkey_t key, unsigned flags, _unused_ v
     /* Some tokens cannot do PSS, and only trying tells. */
     if (gnutls_sign_get_pk_algorithm(algorithm) == GNUTLS_PK_RSA_PSS)
         ask_signature(algorithm, (uint8_t[DIGEST_SIZE_MAX]){0},
- gnutls_hash_get_len(gnutls_sign_get_hash_algorithm(algorithm)), &size);
+                      gnutls_hash_get_len(gnutls_sign_get_hash_algorithm(algorithm)), &size);
     return size > 0;
 }
 

@@ -68,7 +68,8 @@ static bool read_log(NetChild *c) {
     return n > 0;
 }
 
-static int netchild_on_log(_unused_ sd_event_source *source, _unused_ int fd, _unused_ uint32_t events, void *userdata) {
+static int netchild_on_log(_unused_ sd_event_source *source, _unused_ int fd, _unused_ uint32_t events,
+                           void *userdata) {
     read_log(userdata);
     return 0;
 }

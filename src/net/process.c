@@ -30,9 +30,15 @@ static char *find_program(void) {
 
 /* By name, since the rest may hold a secret such as a token's PIN. A proxy's password comes with the setup. */
 static char **make_environment(void) {
-    static const char *const names[] = {
-        "UPDATE_ENGINE_LOG_LEVEL", "DBUS_SYSTEM_BUS_ADDRESS", "LD_LIBRARY_PATH", "LOCALDOMAIN",  "RES_OPTIONS",
-        "SSL_CERT_FILE",           "SSL_CERT_DIR",            "OPENSSL_CONF",    "GNUTLS_SYSTEM_PRIORITY_FILE"};
+    static const char *const names[] = {"UPDATE_ENGINE_LOG_LEVEL",
+                                        "DBUS_SYSTEM_BUS_ADDRESS",
+                                        "LD_LIBRARY_PATH",
+                                        "LOCALDOMAIN",
+                                        "RES_OPTIONS",
+                                        "SSL_CERT_FILE",
+                                        "SSL_CERT_DIR",
+                                        "OPENSSL_CONF",
+                                        "GNUTLS_SYSTEM_PRIORITY_FILE"};
     char **environment = child_environment_new();
 
     for (size_t i = 0; i < ELEMENTSOF(names); i++)
@@ -87,7 +93,8 @@ int net_process_start(const Config *config, NetRole role, int pass_fd, NetProces
 
     _cleanup_free_ char *program = find_program(), *uid = xasprintf("%u", user.uid), *gid = xasprintf("%u", user.gid);
     char *const argv[] = {program, NET_VERSION, (char *) net_role_name(role), uid, gid, NULL};
-    /* The child writes only to pipes, which cannot carry a descriptor. We write to a socket, which spares us SIGPIPE. */
+    /* The child writes only to pipes, which cannot carry a descriptor. We write to a socket, which spares us SIGPIPE.
+     */
     int r = socketpair(AF_UNIX, SOCK_STREAM | SOCK_CLOEXEC, 0, orders) < 0 || shutdown(orders[0], SHUT_RD) < 0 ||
                     pipe2(messages, O_CLOEXEC) < 0 || pipe2(log, O_CLOEXEC) < 0
                 ? errno

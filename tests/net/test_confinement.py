@@ -17,14 +17,13 @@ from support.bus import NAME, PATH, Client
 from support.common import BUILD, MIB, TIMEOUT, needs_root, program, run, seeing, wait_for
 from support.hawkbit_board import FULL, Board
 from support.lan import Lan
-from support.netchild import USER, StandIn, child, children
+from support.netchild import USER, StandIn, child, children, has_gnutls
 from support.payloads import Payload, full, noise
 from support.server import make_certificate
 
 pytestmark = needs_root
 PAYLOAD = Payload(full("root", noise(MIB)))
 ACCOUNT = pwd.getpwnam(USER)
-HAS_GNUTLS = "libcurl-gnutls" in run("ldd", program("update-engined"), check=False).stdout
 
 
 @pytest.fixture
@@ -251,8 +250,15 @@ def test_all_in_a_token_of_root_with_a_pin_file(device, secure, authority, tmp_p
                ClientKey=f"pkcs11:token=device;object=tls;type=private?pin-source={tmp_path}/pin")
     result = device.sideload(secure.publish(device.fit(PAYLOAD)))
     checked = device.ctl("check", check=False)
-    assert (result.code, checked.returncode) == ((0, 0) if HAS_GNUTLS else (9, 1))
-    assert HAS_GNUTLS or ("set User=root" in result.stderr and "set User=root" in checked.stdout)
+    assert (result.code, checked.returncode) == ((0, 0) if has_gnutls() else (9, 1))
+    assert has_gnutls() or ("set User=root" in result.stderr and "set User=root" in checked.stdout)
+
+
+def test_one_key_for_tls_and_for_decryption_never_reaches_the_child(device, secure, authority, tmp_path):
+    certificate, private = make_certificate(tmp_path, "client", authority)
+    device.set("Network", CABundle=authority[0], ClientCertificate=certificate, ClientKey=private)
+    result = device.set("Engine", DecryptionKey=private).sideload(secure.publish(device.fit(PAYLOAD)))
+    assert (result.code, "also DecryptionKey=" in result.stderr) == ((0, False) if has_gnutls() else (9, True))
 
 
 def test_check_asks_a_real_child(device):
@@ -262,9 +268,8 @@ def test_check_asks_a_real_child(device):
     assert f"can read {device.slots['root'][0]};" in said and f"can read {device.slots['root'][1]};" not in said
 
     (hosts := device.save(b"", "hosts")).chmod(0o600)
-    result = run(*seeing(hosts, "/etc/hosts"), program("update-enginectl"), f"--config={device.config}", "check",
-                 check=False)
-    assert result.returncode == 1 and "cannot read /etc/hosts" in result.stdout
+    result = run(*seeing(hosts, "/etc/hosts"), program("update-enginectl"), f"--config={device.config}", "check")
+    assert "cannot read /etc/hosts" in result.stdout
 
 
 @pytest.mark.parametrize("user, prefix, words", [

@@ -9,7 +9,7 @@ from support.bus import IDLE
 from support.common import KIB, MIB, needs_root, program, run, wait_for
 from support.device import JUNK
 from support.hawkbit_board import Board
-from support.netchild import USER, StandIn, child, children
+from support.netchild import USER, StandIn, child, children, has_gnutls
 from support.payloads import Payload, full, noise
 from support.server import make_certificate
 
@@ -147,9 +147,9 @@ for at in range(offset, offset + size):
     assert b"secret" not in loot and b"BEGIN" not in loot
 
 
-@pytest.mark.skipif("libcurl-gnutls" not in run("ldd", program("update-engined"), check=False).stdout,
-                    reason="with OpenSSL the child gets the key")
 def test_the_client_key_stays_with_the_daemon_and_signs_only_digests(device, stand_in, url, tmp_path):
+    if not has_gnutls():
+        pytest.skip("with OpenSSL the child gets the key")
     rsa_sha256, rsa_raw, both = 6, 36, tmp_path / "both.pem"
     run("openssl", "req", "-x509", "-newkey", "rsa:2048", "-nodes", "-subj", "/CN=x", "-keyout", both, "-out", both)
     stand_in.play("fetch", f"""

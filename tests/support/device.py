@@ -12,7 +12,7 @@ JUNK = b"\xa5"
 
 
 class Device:
-    def __init__(self, folder):
+    def __init__(self, folder, network_user=None):
         self.folder = folder
         self.disk = folder / "disk"
         self.disk.mkdir(parents=True)
@@ -34,7 +34,7 @@ class Device:
         self.boots = 0
         self.prefix = []
         self.programs = None  # the build with the daemon and the sideload, if it is not ours
-        self.network_user = os.environ.get("UPDATE_ENGINE_NETWORK_USER")
+        self.network_user = network_user
         self.set_boot()
 
     def partition(self, name="root", size=MIB, old=b""):

@@ -80,10 +80,16 @@ def mount(loop_device):
 
 
 @pytest.fixture
-def new_device(tmp_path, mount):
+def network_user():
+    """User= of [Network]. A module may override it."""
+    return os.environ.get("UPDATE_ENGINE_NETWORK_USER")
+
+
+@pytest.fixture
+def new_device(tmp_path, mount, network_user):
     """Makes devices, and stops their daemons before anything is unmounted."""
     with contextlib.ExitStack() as stack:
-        yield lambda name: stack.enter_context(contextlib.closing(Device(tmp_path / name)))
+        yield lambda name: stack.enter_context(contextlib.closing(Device(tmp_path / name, network_user)))
 
 
 @pytest.fixture

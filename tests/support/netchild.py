@@ -2,9 +2,13 @@
 import sys
 from pathlib import Path
 
-from .common import program, seeing, wait_for
+from .common import program, run, seeing, wait_for
 
 USER = "nobody"
+
+
+def has_gnutls():
+    return "libssl.so" not in run("ldd", program("update-engine-network")).stdout
 
 
 def children(device, role):

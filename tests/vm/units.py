@@ -48,6 +48,25 @@ def test_postinstall_changes_an_efi_variable(vm):
     assert vm.run(f"tr -dc 0-9 <{TIMEOUT_VARIABLE}") == "0"
 
 
+def test_the_network_runs_as_the_packaged_user(vm):
+    """With no word of it in engine.conf, and within the unit's sandbox."""
+    assert "The network runs as the user update-engine" in vm.run("update-enginectl check")
+    uid = vm.run("id -u update-engine").strip()
+    vm.run(f"update-enginectl apply --no-follow -H MAX_BYTES_PER_SECOND=10000 {SERVER}/2.bin")
+    vm.wait_for(lambda status: status["status_name"] == "DOWNLOADING")
+    child = vm.run("grep -l '^Name:.update-engine-n' /proc/[0-9]*/status 2>/dev/null | xargs cat")
+    status = {name: value.split() for name, _, value in (line.partition(":") for line in child.splitlines())}
+    daemon = vm.run("systemctl show -p MainPID --value update-engine").strip()
+    assert (status["PPid"], status["Uid"], status["Groups"], status["NoNewPrivs"]) == ([daemon], [uid] * 4, [], ["1"])
+    assert not any(int(status[f"Cap{name}"][0], 16) for name in ("Inh", "Prm", "Eff", "Bnd", "Amb"))
+    assert int(status["Seccomp_filters"][0]) == int(vm.run(f"grep filters /proc/{daemon}/status").split()[1]) + 1
+
+    vm.run(f"kill -KILL {status['Pid'][0]}")
+    assert "killed by signal 9" in vm.wait_for(lambda status: status["status_name"] == "IDLE")["last_error_message"]
+    vm.run(f"update-enginectl apply {SERVER}/1-2.bin")
+    assert vm.status()["active_slot"] == "B"
+
+
 def test_second_disk_with_the_same_labels_is_refused(vm, tmp_path):
     (image := tmp_path / "twin").write_bytes(bytes(3 * MIB))
     run("sfdisk", "-q", image, input="label: gpt\nname=root_b, size=1M")

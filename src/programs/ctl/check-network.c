@@ -7,8 +7,12 @@
 #include "net/user.h"
 #include "programs/ctl/check.h"
 
-static char *const needed_files[] = {"/etc/resolv.conf", "/etc/hosts", "/etc/nsswitch.conf", "/etc/ssl/certs",
-                                     "/etc/ssl/certs/ca-certificates.crt", NULL};
+static char *const needed_files[] = {"/etc/resolv.conf",
+                                     "/etc/hosts",
+                                     "/etc/nsswitch.conf",
+                                     "/etc/ssl/certs",
+                                     "/etc/ssl/certs/ca-certificates.crt",
+                                     NULL};
 
 static bool check_files(Checker *c) {
     const char *files[] = {c->config->network.ca_bundle, c->config->network.client_certificate,
@@ -35,6 +39,7 @@ static void add_path(char ***list, const char *path) {
 static char **list_private_files(const Config *config) {
     char **paths = NULL;
 
+    add_path(&paths, config->decryption_key);
     add_path(&paths, config->network.client_key);
     add_path(&paths, config->hawkbit.target_token_file);
     add_path(&paths, config->hawkbit.gateway_token_file);
@@ -59,12 +64,13 @@ static void check_child(Checker *c, const char *user) {
 
     pass(c, "The network runs as the user %s.", user);
     if (probe.unfiltered.code != ERROR_NONE)
-        warn(c, "The network child has no system-call filter, because %s.", probe.unfiltered.message);
+        warn(c, "The network child has no system-call filter, because %s; use a kernel and a build with seccomp.",
+             probe.unfiltered.message);
     for (char **path = paths; path && *path; path++) {
         bool needed = strv_contains(needed_files, *path), readable = strv_contains(probe.readable, *path);
 
         if (needed && !readable)
-            fail(c, "The user %s cannot read %s, which the network needs; make it readable for all.", user, *path);
+            warn(c, "The user %s cannot read %s, which the network may need; make it readable for all.", user, *path);
         else if (!needed && readable)
             warn(c, "The user %s can read %s; leave that to root.", user, *path);
     }

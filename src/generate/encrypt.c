@@ -1,11 +1,13 @@
 #include "generate/encrypt.h"
 
 #include <errno.h>
+#include <unistd.h>
 
 #include "base/fileio.h"
 #include "payload/apply.h"
 #include "payload/bounds.h"
 #include "payload/kem.h"
+#include "payload/key-forms.h"
 
 typedef struct Entry {
     Digest id;
@@ -24,9 +26,12 @@ typedef struct Encryption {
 int recipients_load(Keyring *recipients, const char *path, Error *error) {
     size_t first = recipients->n_keys;
 
+    if (access(path, R_OK) < 0)
+        return error_errno(error, ERROR_GENERIC, errno, "--encrypt-to: cannot read %s", path);
     if (keyring_load(recipients, path, error) < 0) {
-        if (!error->advice)
-            error->advice = "name a public key or certificate";
+        /* Its advice is for keys that sign. */
+        if (!error->advice || strstr(error->advice, KEY_KINDS))
+            error->advice = KEM_KEY_ADVICE;
         return error_prefix(error, "--encrypt-to");
     }
     if (recipients->n_skipped > 0)

@@ -226,8 +226,7 @@ int kem_check_key(gnutls_pubkey_t key, Error *error) {
 
     if (curve_of(key) || (key_kind(key) == KEY_RSA && bits <= 8 * KEM_SIZE_MAX))
         return 0;
-    return error_advise(error, ERROR_KEYS, "use P-256, P-384, or RSA of 2048 to 8192 bits",
-                        "nothing can be encrypted to a %u-bit %s key", bits,
+    return error_advise(error, ERROR_KEYS, KEM_KEY_ADVICE, "nothing can be encrypted to a %u-bit %s key", bits,
                         strempty(gnutls_pk_algorithm_get_name((gnutls_pk_algorithm_t) algorithm)));
 }
 

@@ -9,6 +9,8 @@
 /* That of an RSA key of 8192 bits. */
 #define KEM_SIZE_MAX 1024
 
+#define KEM_KEY_ADVICE "use P-256, P-384, or RSA of 2048 to 8192 bits"
+
 /* An encapsulation, or a secret. */
 typedef struct KemValue {
     uint8_t bytes[KEM_SIZE_MAX];

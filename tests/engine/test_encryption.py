@@ -355,7 +355,10 @@ def test_what_create_takes_for_a_recipient(shop, tmp_path):
 
     shutil.copy(shop.keys["rsa"].private, folder)
     assert "left out" in refused(*command, "--encrypt-to", folder)
-    assert "P-256" in refused(*command, "--encrypt-to", KeyPair(tmp_path, "edwards", ["ED25519"]).public)
+    for algorithm in "ED25519", "X25519":
+        assert "use P-256" in refused(*command, "--encrypt-to", KeyPair(tmp_path, "other", [algorithm]).public)
+    der = base64.b64decode("".join(shop.ours.public.read_text().splitlines()[1:-1]))
+    assert "damaged" in refused(*command, "--encrypt-to", write(tmp_path / "off-curve", flipped(der, -1)))
     assert "No such file" in refused(*command, "--encrypt-to=")
     assert "Android" in refused(*command, "--encrypt-to", shop.ours.public, "--android", status=2)
 

@@ -1,6 +1,7 @@
 """Payloads that only their recipients can read."""
 import base64
 import errno
+import http.client
 import os
 import random
 import re
@@ -256,6 +257,12 @@ def test_recompression_and_its_sample(device, shop):
 
 
 def test_it_resumes_and_is_shared_and_no_secret_is_stored(device, new_device, shop, server, free_port):
+    def is_offered():
+        connection = http.client.HTTPConnection("127.0.0.1", port, timeout=TIMEOUT)
+        connection.request("GET", "/payload/" + sha256(b"".join(split(payload)[:2])).hex(),
+                           headers={"Range": "bytes=-1"})
+        return connection.getresponse().status == 206
+
     image = noise(4 * MIB + 64 * KIB, 3)
     payload, port = shop.make("large", image=image), free_port()
     url, data = server.publish(payload.read_bytes()), payload.read_bytes()
@@ -268,17 +275,20 @@ def test_it_resumes_and_is_shared_and_no_secret_is_stored(device, new_device, sh
     server.requests.clear()
     assert device.apply(url) == 0 and device.read("root") == image and server.sent() < len(data) - MIB
 
-    device.stop()
+    wait_for(is_offered, "the offer")
     content = content_key(payload, shop.ours)
+    device.stop()
     stored = b"".join(path.read_bytes() for path in device.state.rglob("*") if path.is_file()) + device.log().encode()
     assert data[-MIB:] in stored and not shows(stored, image[:64 * KIB] + image[-64 * KIB:])
     for secret in content, encryption.cipher_key(content):
         assert not any(form in stored for form in (secret, secret.hex().encode(), base64.b64encode(secret)))
 
     device.start()
+    wait_for(is_offered, "the offer")
     server.requests.clear()
     peer = new_device("peer").partition("root", len(image)).set("Engine", DecryptionKey=shop.ours.private)
-    peer.set("Sharing", Enabled="yes", Listen=f"127.0.0.1:{free_port()}", Peers=f"127.0.0.1:{port}", PeerTimeout=TIMEOUT)
+    peer.set("Sharing", Enabled="yes", Listen=f"127.0.0.1:{free_port()}", Peers=f"127.0.0.1:{port}",
+             PeerTimeout=TIMEOUT)
     assert peer.apply(url) == 0
     assert peer.read("root") == image and server.sent() < 64 * KIB
 

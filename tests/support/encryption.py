@@ -104,7 +104,8 @@ def content_key(payload, pair):
     envelope = envelope_of(payload)
     encapsulation, wrapped = entries(envelope)[pair.id]
     if isinstance(pair.key, ec.EllipticCurvePrivateKey):
-        secret = pair.key.exchange(ec.ECDH(), ec.EllipticCurvePublicKey.from_encoded_point(pair.key.curve, encapsulation))
+        point = ec.EllipticCurvePublicKey.from_encoded_point(pair.key.curve, encapsulation)
+        secret = pair.key.exchange(ec.ECDH(), point)
     else:
         numbers = pair.key.private_numbers()
         secret = pow(int.from_bytes(encapsulation), numbers.d, numbers.public_numbers.n).to_bytes(len(encapsulation))

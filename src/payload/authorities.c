@@ -90,9 +90,14 @@ int authorities_count_lists(const Authorities *a, gnutls_x509_crt_t issuer, Erro
     return count < 0 ? blame_file(a->revocations_path, MEND_LISTS, error) : count;
 }
 
+int authorities_check_root(const Authorities *a, gnutls_x509_crt_t root, Error *error) {
+    /* The file may hold an intermediate beside the root that has revoked it. A real root is not looked up in its own
+     * list: it often has the serial 1, and so has the first certificate that it issued. */
+    return gnutls_x509_crt_check_issuer(root, root) ? 0 : revocations_check(&a->revocations, root, error);
+}
+
 static int check_revocations(const Authorities *a, const Certificates *path, gnutls_x509_crt_t root, Error *error) {
-    /* The file may hold an intermediate beside the root that has revoked it. */
-    if (revocations_check(&a->revocations, root, error) < 0)
+    if (authorities_check_root(a, root, error) < 0)
         return -1;
     for (size_t i = path->n; i-- > 0;)
         if (authorities_count_lists(a, i + 1 < path->n ? path->items[i + 1] : root, error) < 0 ||

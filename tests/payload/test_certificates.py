@@ -236,6 +236,10 @@ def test_a_revoked_intermediate_that_is_listed_as_an_authority(device, pki):
     refuses(device, signed(pki.leaf), pki.team, "is revoked")
 
 
+def test_a_root_is_not_revoked_by_a_serial_that_it_shares(device, pki):
+    accepts(trust(device, pki.root, lists=pki.root.revokes(pki.root)), signed(pki.leaf))
+
+
 def test_an_issuer_that_has_a_new_key_and_its_old_name(device, pki):
     trust(device, pki.root, lists=pki.team.revokes(pki.leaf))
     accepts(device, signed(pki.root.authority("Team").signer("Release")))

@@ -10,7 +10,7 @@ static void check_authority(Checker *c, const Authorities *a, gnutls_x509_crt_t 
     Error error;
     int lists = authorities_count_lists(a, root, &error);
 
-    if (lists < 0 || revocations_check(&a->revocations, root, &error) < 0) {
+    if (lists < 0 || authorities_check_root(a, root, &error) < 0) {
         fail_with(c, &error);
         return;
     }

@@ -133,8 +133,8 @@ def test_pkcs11(pki, payload, tmp_path, kind):
     run("softhsm2-util", "--init-token", "--free", "--label", "release", "--pin", "4711", "--so-pin", "1234", env=env)
     # Not softhsm2-util --import, which stores an Ed25519 point in a form that GnuTLS does not read.
     for half, file in ("privkey", signer.key), ("pubkey", public_key(signer, tmp_path)):
-        run("p11tool", "--login", "--set-pin", "4711", "--write", f"--load-{half}", file, "--label", "ota", "--id", "01",
-            "pkcs11:token=release", env=env)
+        run("p11tool", "--login", "--set-pin", "4711", "--write", f"--load-{half}", file, "--label", "ota",
+            "--id", "01", "pkcs11:token=release", env=env)
     command = ["sign", payload, "-o", payload, "--key", "pkcs11:token=release;object=ota"]
     assert "is not for key" in refused(*command, *pki.leaf.arguments()[2:], env=env)
     tool(*command, *signer.arguments()[2:], env=env)

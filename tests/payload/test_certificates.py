@@ -203,7 +203,8 @@ def test_where_the_clock_counts(device, pki, faked_clock, settings):
 
 
 def test_a_clock_that_counts_cannot_go_below_the_floor(device, pki, faked_clock):
-    refuses(trust(device, pki.root, TrustClock="yes"), signed(pki.old), "by the build time", **faked_clock("2022-01-01"))
+    trust(device, pki.root, TrustClock="yes")
+    refuses(device, signed(pki.old), "by the build time", **faked_clock("2022-01-01"))
     trust(device, pki.root, built=None, lists=pki.root.revokes(years=(2024, 2025)) + pki.team.revokes())
     refuses(device, signed(pki.old), "revocation list it is 2024-01-01", **faked_clock("2022-01-01"))
 
@@ -302,7 +303,8 @@ def test_a_resume_is_judged_again(device, pki, faked_clock):
 
 
 def test_a_fleet_passes_over_a_refused_chain_and_tells_the_server(device, pki, hawkbit):
-    good, expired = (Payload(full("root", NEW), keys=[k], timestamp=seconds(2080), **OPTIONS) for k in (pki.leaf, pki.old))
+    good, expired = (Payload(full("root", NEW), keys=[k], timestamp=seconds(2080), **OPTIONS)
+                     for k in (pki.leaf, pki.old))
     board = Board(trust(device, pki.root), hawkbit)
     action = board.assign({"expired": expired})
     board.poll(check=False)
@@ -353,8 +355,9 @@ def test_check(device, pki, faked_clock):
           + pki.other.revokes(years=(2030, 2031)) + pki.root.revokes(pki.team))
     said = findings(device)
     for line in ("warn The authority 'CN=Ancient' expired", "warn Nothing that 'CN=Ancient' issued",
-                 "fail Certificate 'CN=Team'", "warn The list of 'CN=Team' was due", "warn The list of 'CN=Team' does not",
-                 "warn That is later than the clock", "warn Whoever can set the clock back"):
+                 "fail Certificate 'CN=Team'", "warn The list of 'CN=Team' was due",
+                 "warn The list of 'CN=Team' does not", "warn That is later than the clock",
+                 "warn Whoever can set the clock back"):
         assert line in said
 
     der = der_of(pki.root.revokes())

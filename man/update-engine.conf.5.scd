@@ -51,7 +51,7 @@ B=/dev/disk/by-partlabel/root_b
 	unless the clock counts; see *TrustClock=*.
 
 *Revocations=*
-	A file of certificate revocation lists: a PEM bundle, or one in DER, of up to 4 MiB. They may come from the authorities
+	A file of certificate revocation lists: a PEM bundle, or one in DER, of up to 1 MiB. They may come from the authorities
 	and from intermediates, and count even when overdue. If the file is missing, empty or damaged, chains are refused with
 	error 24. It has no effect on *Keys=*. Read for each update.
 

@@ -5,7 +5,8 @@
 #include "base/fileio.h"
 #include "base/textfile.h"
 
-#define FILE_SIZE_MAX (4 * MIB)
+/* GnuTLS takes some KiB for each entry of a revocation list. */
+#define FILE_SIZE_MAX MIB
 #define DASHES "-----"
 #define BEGIN DASHES "BEGIN "
 

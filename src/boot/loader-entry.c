@@ -107,10 +107,11 @@ int loader_entry_set_order(LoaderEntry *e, const char *sort_key, uint64_t versio
     _cleanup_(buffer_done) Buffer text = {0};
     _cleanup_free_ char *copy = xstrdup(e->text);
 
+    /* Ours go first: another line that moved to the top could pass for a byte order mark. */
+    buffer_printf(&text, "sort-key %s\nversion %" PRIu64 "\n", sort_key, version);
     for (char *rest = copy, *line; (line = strsep(&rest, "\n"));)
         if (*line && !value_of(line, "sort-key") && !value_of(line, "machine-id") && !value_of(line, "version"))
             buffer_printf(&text, "%s\n", line);
-    buffer_printf(&text, "sort-key %s\nversion %" PRIu64 "\n", sort_key, version);
     if (replace_file(e->path, text.data, text.size, error) < 0)
         return -1;
     set_string(&e->text, buffer_string(&text));

@@ -6,6 +6,7 @@
 #include <strings.h>
 #include <unistd.h>
 
+#include "base/device.h"
 #include "base/fileio.h"
 #include "base/textfile.h"
 #include "boot/backend.h"
@@ -164,8 +165,9 @@ static int rename_entry(const BootContext *c, const Menu *m, const LoaderEntry *
 
     if (!streq(e->path, path) && rename_durably(e->path, path, error) < 0)
         return -1;
+    /* A name that differs only in case is the same file on FAT, and another one elsewhere. */
     for (const LoaderEntry *other = m->entries; other < m->entries + m->n_entries; other++)
-        if (other != e && slot_of(c, other->id) == slot && is_live(other) && strcasecmp(other->path, path) != 0 &&
+        if (other != e && slot_of(c, other->id) == slot && is_live(other) && !device_paths_overlap(other->path, path) &&
             remove_durably(other->path, error) < 0)
             return -1;
     return 0;

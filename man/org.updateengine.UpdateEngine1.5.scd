@@ -103,7 +103,8 @@ An unknown one is logged and ignored in the first form, and refused in the secon
 *FILE_HASH*, *FILE_SIZE*, *METADATA_HASH*, *METADATA_SIZE*
 	As in payload_properties.txt; each is checked if given. Those missing are taken from an OTA zip's own file. Other
 	headers in that file are ignored, because it is not signed. If only parts of an adaptive payload are fetched,
-	*METADATA_HASH* stands in for *FILE_HASH*; with *FILE_HASH* alone, all of it is fetched.
+	*METADATA_HASH* stands in for *FILE_HASH*; with *FILE_HASH* alone, all of it is fetched. An interrupted install from a
+	local file starts afresh if *FILE_HASH* comes only with a later attempt.
 
 *AUTHORIZATION*
 	The value of the HTTP header. It goes only to the URL's own scheme, host and port.

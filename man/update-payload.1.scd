@@ -51,6 +51,10 @@ partition table, an archive, a virtual disk and other compressed formats draw a 
 	whatever version it runs. An engine of version 1.0 installs it as an ordinary full payload. It does not go with
 	*--old* or *--android*.
 
+*--fast*
+	Compress quickly instead of well, for development. It changes no format, and goes with every other option; the work
+	of *--recompress* stays as slow as it is.
+
 *--recompress*
 	Make a delta of the unpacked data, which the device compresses again: that of squashfs and EROFS, and of kernels,
 	initrds and other gzip, LZ4, zstd and xz files, also within those. What no setting reproduces bit for bit is

@@ -1,6 +1,6 @@
 #pragma once
 
-/* Streams operations from a fetcher into the targets: read, check the hash, apply in parallel, retire in order. */
+/* Streams operations from a fetcher into the targets: read, check and apply in parallel, retire in order. */
 
 #include "engine/attempt.h"
 #include "engine/steps.h"

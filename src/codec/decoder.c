@@ -204,21 +204,21 @@ static void deflate_close(void *state) {
 #endif
 
 static const Method methods[COMPRESSION_ZLIB + 1] = {
-    [COMPRESSION_NONE] = {NULL, copy_step, NULL},
-    [COMPRESSION_XZ] = {xz_open, xz_step, xz_close},
+    [COMPRESSION_NONE] = {NULL, copy_step, NULL, NULL},
+    [COMPRESSION_XZ] = {xz_open, xz_step, xz_close, NULL},
 #if HAVE_BZIP2
-    [COMPRESSION_BZIP2] = {bzip2_open, bzip2_step, bzip2_close},
+    [COMPRESSION_BZIP2] = {bzip2_open, bzip2_step, bzip2_close, NULL},
 #endif
 #if HAVE_ZSTD
     [COMPRESSION_ZSTD] = {zstd_open, zstd_step, zstd_close, zstd_reset},
 #endif
 #if HAVE_BROTLI
-    [COMPRESSION_BROTLI] = {brotli_open, brotli_step, brotli_close},
+    [COMPRESSION_BROTLI] = {brotli_open, brotli_step, brotli_close, NULL},
 #endif
 #if HAVE_ZLIB
-    [COMPRESSION_DEFLATE] = {deflate_open, deflate_step, deflate_close},
-    [COMPRESSION_GZIP] = {gzip_open, deflate_step, deflate_close},
-    [COMPRESSION_ZLIB] = {zlib_open, deflate_step, deflate_close},
+    [COMPRESSION_DEFLATE] = {deflate_open, deflate_step, deflate_close, NULL},
+    [COMPRESSION_GZIP] = {gzip_open, deflate_step, deflate_close, NULL},
+    [COMPRESSION_ZLIB] = {zlib_open, deflate_step, deflate_close, NULL},
 #endif
 };
 

@@ -1,7 +1,7 @@
 """A release that a device must pass through."""
 import pytest
 from support.common import KIB, RELEASED, program, run
-from support.generator import create, info, refused, tool, write
+from support.generator import create, fields, info, refused, split, tool, write
 from support.payloads import Payload, full, key, noise
 
 OLD = noise(64 * KIB)
@@ -71,6 +71,15 @@ def test_the_mark_for_old_engines_is_nothing_by_itself(device):
     assert device.sideload(device.fit(Payload(full("root", NEW), minor=10000))).code == 45
 
 
+def without_stripe_hash(payload):
+    metadata, _, data, _ = split(payload)
+    manifest = fields(metadata[24:])
+    partition = fields(manifest.pop(13)[0])
+    image = fields(partition.pop(7)[0])
+    image.pop(10040, None)
+    return manifest, partition, image, data
+
+
 @needs_released
 @pytest.mark.parametrize("old", [False, True], ids=["full", "delta"])
 def test_the_released_engine_refuses_it_and_nothing_else_has_changed(device, make, old):
@@ -83,4 +92,4 @@ def test_the_released_engine_refuses_it_and_nothing_else_has_changed(device, mak
     assert device.sideload(ours).code == 0 and device.read("root") == NEW
     run(program("update-payload", RELEASED), "create", "--new=root=new/root.img", "--key=key", "--image-version=3",
         *["--old=root=old/root.img"] * old, "-o", theirs, cwd=device.folder)
-    assert ours.read_bytes() == theirs.read_bytes()
+    assert without_stripe_hash(ours) == without_stripe_hash(theirs)

@@ -151,7 +151,7 @@ static int put_all(Credentials *c, Buffer *answer, Error *error) {
 /* Only a digest of the algorithm's size: with room for more, an RSA key could be made to decrypt. */
 static int sign(gnutls_privkey_t key, gnutls_sign_algorithm_t algorithm, const gnutls_datum_t *input,
                 gnutls_datum_t *ret) {
-    gnutls_pk_algorithm_t kind = gnutls_privkey_get_pk_algorithm(key, NULL);
+    gnutls_pk_algorithm_t kind = (gnutls_pk_algorithm_t) gnutls_privkey_get_pk_algorithm(key, NULL);
 
     if (!gnutls_sign_supports_pk_algorithm(algorithm, kind) || input->size == 0)
         return -1;

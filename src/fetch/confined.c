@@ -105,7 +105,7 @@ static bool on_result(ConfinedFetcher *f, Message *m) {
 static bool on_status(ConfinedFetcher *f, Message *m) {
     _cleanup_(buffer_done) Buffer body = {0};
     FetchControl *control = f->fetcher.options.control;
-    uint64_t retry_in = take_number(m, RETRY_USEC_MAX);
+    uint64_t retry_in = take_number(m, UINT64_MAX);
     Error cause;
     bool waits = take_error(m, NULL, &cause);
 
@@ -115,7 +115,7 @@ static bool on_status(ConfinedFetcher *f, Message *m) {
     if (!f->fetcher.pulling || f->fetcher.options.peer_header)
         return true;
     expect_news(f);
-    control->retry_usec = waits ? now_usec() + retry_in : 0;
+    control->retry_usec = waits ? now_usec() + MIN(retry_in, RETRY_USEC_MAX) : 0;
     if (waits)
         control->retry_cause = cause;
 

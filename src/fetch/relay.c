@@ -29,8 +29,8 @@ static void relay_on_data(void *userdata, _unused_ uint64_t offset, const void *
 
     r->pull.offset += size;
     r->pull.size -= size;
-    put_bytes(begin_with_source(r), data, size);
-    parent_send(MESSAGE_DATA, &r->body);
+    put_number(begin_with_source(r), size);
+    parent_send_with(MESSAGE_DATA, &r->body, data, size);
 }
 
 static void read_on(Relay *r);

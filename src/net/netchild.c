@@ -11,7 +11,7 @@
 #include "net/process.h"
 
 #define ADVICE "see the log, then retry to resume"
-#define READ_SIZE ((size_t) 128 * 1024)
+#define READ_SIZE ((size_t) 4096)
 /* An honest child reads one answer before it asks for the next. */
 #define UNSENT_MAX (64 * KIB)
 #define LOG_LINE_SIZE 1024
@@ -142,12 +142,19 @@ static void consume(Buffer *b, size_t size) {
     buffer_truncate(b, b->size - size);
 }
 
+/* The rest of the message that has begun, and little more: what lies beyond it has to be moved. */
+static size_t next_read_size(const Buffer *b) {
+    size_t whole = b->size < MESSAGE_HEADER_SIZE ? 0 : MESSAGE_HEADER_SIZE + (size_t) read_le(b->data + 4, 4);
+
+    return whole - MIN(whole, b->size) + READ_SIZE;
+}
+
 /* One read at a time, so that a flood leaves the rest of the loop its turn. */
 static int netchild_on_messages(_unused_ sd_event_source *source, int fd, _unused_ uint32_t events, void *userdata) {
     NetChild *c = userdata;
     Buffer *b = &c->received;
-    size_t old = b->size, used = 0;
-    ssize_t n = read(fd, buffer_extend(b, READ_SIZE), READ_SIZE);
+    size_t old = b->size, used = 0, wanted = next_read_size(b);
+    ssize_t n = read(fd, buffer_extend(b, wanted), wanted);
     Message m;
 
     buffer_truncate(b, old + (size_t) MAX(n, 0));

@@ -3,6 +3,7 @@
 #include <errno.h>
 #include <poll.h>
 #include <pthread.h>
+#include <sys/uio.h>
 #include <unistd.h>
 
 #include "base/fileio.h"
@@ -38,18 +39,26 @@ Message parent_setup(void) {
     return receive(&parent.setup);
 }
 
-void parent_send(MessageType type, const Buffer *body) {
+void parent_send_with(MessageType type, const Buffer *body, const void *rest, size_t rest_size) {
     static pthread_mutex_t mutex = PTHREAD_MUTEX_INITIALIZER;
-    _cleanup_(buffer_done) Buffer whole = {0};
+    uint8_t header[MESSAGE_HEADER_SIZE];
+    struct iovec parts[] = {
+        {header, sizeof(header)}, {body ? body->data : NULL, body ? body->size : 0}, {(void *) rest, rest_size}};
 
-    /* In one write, which wakes the parent once. */
-    message_header(buffer_extend(&whole, MESSAGE_HEADER_SIZE), type, body ? body->size : 0);
-    if (body && body->size > 0)
-        buffer_append(&whole, body->data, body->size);
+    message_header(header, type, parts[1].iov_len + rest_size);
     pthread_mutex_lock(&mutex);
-    if (write_full(STDOUT_FILENO, whole.data, whole.size) < 0)
-        _exit(EXIT_SUCCESS);
+    /* In one call, which wakes the parent once. It is short only if we were stopped meanwhile. */
+    ssize_t n = writev(STDOUT_FILENO, parts, ELEMENTSOF(parts));
+    size_t written = n > 0 ? (size_t) n : 0;
+    for (const struct iovec *p = parts; p < parts + ELEMENTSOF(parts); written -= MIN(written, p->iov_len), p++)
+        if (written < p->iov_len &&
+            write_full(STDOUT_FILENO, (uint8_t *) p->iov_base + written, p->iov_len - written) < 0)
+            _exit(EXIT_SUCCESS);
     pthread_mutex_unlock(&mutex);
+}
+
+void parent_send(MessageType type, const Buffer *body) {
+    parent_send_with(type, body, NULL, 0);
 }
 
 Message parent_ask(MessageType type, const Buffer *body) {

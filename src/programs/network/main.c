@@ -61,7 +61,7 @@ static int run(NetRole role, Error *error) {
         net_probe_run(&setup, &unfiltered);
         return 0;
     default:
-        return error_set(error, ERROR_GENERIC, "this build cannot %s", net_role_name(role));
+        return error_set(error, ERROR_GENERIC, "this build lacks the library for that job");
     }
 }
 

@@ -68,6 +68,9 @@ def test_what_proc_shows_and_that_they_die_with_the_daemon(device, server, free_
     processes = [child(device, role) for role in ("fetch", "serve", "discover")]
     for process in processes:
         wait_for(lambda: status(process)["Seccomp"] == "2")
+        # So that it holds still, and later cannot notice the end of its input.
+        os.kill(int(process.name), signal.SIGSTOP)
+        wait_for(lambda: all(status(thread)["State"].startswith("T") for thread in (process / "task").iterdir()))
         for thread in map(status, (process / "task").iterdir()):
             assert {*thread["Uid"].split()} == {str(ACCOUNT.pw_uid)} and {*thread["Gid"].split()} == {
                 str(ACCOUNT.pw_gid)}
@@ -77,8 +80,6 @@ def test_what_proc_shows_and_that_they_die_with_the_daemon(device, server, free_
         assert (process / "exe").resolve() == program("update-engine-network")
         assert b"secret" not in (process / "environ").read_bytes()
         assert not any(str(device.folder) in os.readlink(fd) for fd in (process / "fd").iterdir())
-        # So that it cannot notice the end of its input.
-        os.kill(int(process.name), signal.SIGSTOP)
     daemons = {os.readlink(fd) for fd in Path(f"/proc/{device.daemon.pid}/fd").iterdir()}
     connections = [line.split()[9] for line in Path("/proc/net/tcp").read_text().splitlines()
                    if line.split()[2].endswith(f":{server.server_port:04X}")]

@@ -2,7 +2,8 @@ scdoc = find_program('scdoc', native: true, required: get_option('man'))
 
 pages = [
   'org.updateengine.UpdateEngine1.5', 'update-engine.conf.5', 'update-engine-boot.7', 'update-engine-network.8',
-  'update-engine-notify.1', 'update-enginectl.1', 'update-engined.8', 'update_engine_client.1', 'update_engine_sideload.8',
+  'update-engine-notify.1', 'update-enginectl.1', 'update-engined.8', 'update_engine_client.1',
+  'update_engine_sideload.8',
 ]
 
 if not is_disabler(recovery)

@@ -49,8 +49,8 @@ that picks the engine's traffic by its user must name this one.
 
 # CREDENTIALS
 
-*CABundle=*, *ClientCertificate=*, *ClientKey=*, tokens and PIN files may be root's alone. The parent reads them anew for
-each connection, and hands over only the certificates. The key stays with the parent, which signs the handshake's
+*CABundle=*, *ClientCertificate=*, *ClientKey=*, tokens and PIN files may be root's alone. The parent reads them anew
+for each connection, and hands over only the certificates. The key stays with the parent, which signs the handshake's
 digest. A child gets the proxy and the Authorization header of its own request, and the child of a LAN peer gets none of
 these but *CABundle=*.
 

@@ -73,8 +73,8 @@ update-enginectl - control the update engine
 
 *check*
 	Test the configuration, state directory, keys, authorities, revocation lists, decryption key, build time,
-	boot state, units, partitions, snapshots, hooks, the
-	network's user and the server's settings. Each line is *ok*, *warn* or *FAIL*, and the last two say how to mend it. A failure means that updates
+	boot state, units, partitions, snapshots, hooks, the network's user and the server's settings.
+	Each line is *ok*, *warn* or *FAIL*, and the last two say how to mend it. A failure means that updates
 	cannot work, and gives exit status 1. A warning is for what may be meant, or may go wrong only later; read each before
 	shipping. It needs no daemon and no network, and changes nothing.
 

@@ -32,6 +32,7 @@ typedef struct Creation {
     Manifest *manifest;
     Images *images;
     Spool spool;
+    char *near; /* scratch files go beside this path */
 } Creation;
 
 static void creation_done(Creation *c) {
@@ -40,6 +41,7 @@ static void creation_done(Creation *c) {
         input_free(c->images[i].old_input);
     }
     free(c->images);
+    free(c->near);
     manifest_free(c->manifest);
     output_done(&c->spool.file);
 }
@@ -61,7 +63,7 @@ static int open_image(const Creation *c, const char *path, bool verbatim, Input 
     if (device_paths_overlap(path, c->spec->output))
         return error_advise(error, ERROR_GENERIC, "name another output", "the payload would replace the image %s",
                             path);
-    return verbatim ? input_open_verbatim(path, ret, error) : image_file_open(path, c->spec->output, ret, error);
+    return verbatim ? input_open_verbatim(path, ret, error) : image_file_open(path, c->near, ret, error);
 }
 
 static int describe_partition(const Creation *c, size_t index, Error *error) {
@@ -133,7 +135,7 @@ static int prepare_verity(const Creation *c, size_t index, Error *error) {
     Partition *p = &c->manifest->partitions[index];
     Verity *v = &p->verity;
 
-    if (verity_image_prepare(&c->images[index].new_input, &spec->verity, spec->output, c->workers, p,
+    if (verity_image_prepare(&c->images[index].new_input, &spec->verity, c->near, c->workers, p,
                              &spec->partitions[index].root_hash, error) < 0)
         return -1;
 
@@ -179,14 +181,13 @@ static int build_partition(Creation *c, size_t index, Error *error) {
     p->new_image.stripe_hash = b.new_blocks.stripe_hash;
     p->new_image.has_stripe_hash = !c->spec->android;
     if (c->spec->adaptive)
-        return input_expand(images->new_input, c->spec->output, error) < 0
+        return input_expand(images->new_input, c->near, error) < 0
                    ? -1
                    : build_adaptive(&b, share_of_operations(c->manifest, p), error);
     if (!images->old_input)
         return build_full(&b, error);
     /* libext2fs reads the files itself. */
-    if (input_expand(images->old_input, c->spec->output, error) < 0 ||
-        input_expand(images->new_input, c->spec->output, error) < 0)
+    if (input_expand(images->old_input, c->near, error) < 0 || input_expand(images->new_input, c->near, error) < 0)
         return -1;
     return build_delta(&b, error);
 }
@@ -216,7 +217,7 @@ static int finish(const Creation *c, const Signers *signers, Error *error) {
     int fd = c->spool.file.fd;
 
     if (c->spec->recipients.n_keys > 0) {
-        if (output_open(&encrypted, c->spec->output, error) < 0 ||
+        if (output_open_scratch(&encrypted, c->near, error) < 0 ||
             payload_encrypt(c->manifest, &c->spec->recipients, fd, ranges, &encrypted, c->workers, error) < 0)
             return -1;
         fd = encrypted.fd;
@@ -257,13 +258,24 @@ static int check_android_keys(const Signers *signers, Error *error) {
     return 0;
 }
 
+static int open_spool(Creation *c, Error *error) {
+    _cleanup_(output_done) Output trial = OUTPUT_INIT;
+
+    /* So that a wrong output shows before the long work. */
+    if (output_open(&trial, c->spec->output, error) < 0)
+        return -1;
+    /* The output may be on the very stick or web server that is not to see the images. */
+    c->near = c->spec->recipients.n_keys > 0 ? scratch_path_private() : xstrdup(trial.path);
+    return output_open_scratch(&c->spool.file, c->near, error);
+}
+
 int payload_create(const CreateSpec *spec, const Signers *signers, const Workers *workers, Error *error) {
     _cleanup_(creation_done)
-        Creation c = {spec, workers, NEW(Manifest, 1), NEW(Images, spec->n_partitions), {OUTPUT_INIT, 0}};
+        Creation c = {spec, workers, NEW(Manifest, 1), NEW(Images, spec->n_partitions), {OUTPUT_INIT, 0}, NULL};
 
     if (spec->android && check_android_keys(signers, error) < 0)
         return -1;
-    if (describe(&c, error) < 0 || output_open(&c.spool.file, spec->output, error) < 0)
+    if (open_spool(&c, error) < 0 || describe(&c, error) < 0)
         return -1;
     if (spec->android)
         warn_of_android_refusals(spec, signers);

@@ -139,7 +139,7 @@ static int source_task(void *userdata, size_t index, Error *error) {
 int partition_check_source(const PayloadFile *f, const Partition *p, const char *old_folder, const Workers *workers,
                            Error *error) {
     _cleanup_(old_image_done) OldImage old = {0};
-    _cleanup_free_ char *scratch = xasprintf("%s/update-payload", getenv("TMPDIR") ? getenv("TMPDIR") : "/var/tmp");
+    _cleanup_free_ char *scratch = scratch_path_private();
     Extraction x = {.partition = p, .context = {.block_size = f->manifest->block_size, .source = &old.device}};
 
     if (reads_source(p) && (open_old_image(&old, p, old_folder, scratch, error) < 0 ||

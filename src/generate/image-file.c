@@ -43,7 +43,8 @@ static int unpack(const Input *in, Compression compression, const char *near, In
     InputSource file = {{source_read, in->size}, in};
     uint64_t size = 0;
 
-    if (output_open(&scratch, near, error) < 0 || decoder_new_for_file(compression, &file.source, &decoder, error) < 0)
+    if (output_open_scratch(&scratch, near, error) < 0 ||
+        decoder_new_for_file(compression, &file.source, &decoder, error) < 0)
         return -1;
     for (ssize_t n; size <= PARTITION_SIZE_MAX && (n = decoder_read(decoder, data, STEP, error)) != 0;
          size += (uint64_t) n) {

@@ -200,7 +200,7 @@ int input_expand(Input *in, const char *near, Error *error) {
 
     if (!in->sparse)
         return 0;
-    if (output_open(&scratch, near, error) < 0 || input_copy(in, &scratch, in->size, error) < 0)
+    if (output_open_scratch(&scratch, near, error) < 0 || input_copy(in, &scratch, in->size, error) < 0)
         return -1;
     closep(&in->fd);
     in->fd = TAKE_FD(scratch.fd);

@@ -7,6 +7,7 @@
 #include <unistd.h>
 
 #include "base/fileio.h"
+#include "base/text.h"
 
 static char *temporary_name(const char *path) {
     return xasprintf("%s.%08x.tmp", path, arc4random());
@@ -36,7 +37,25 @@ int output_open(Output *o, const char *path, Error *error) {
 }
 
 static int fail_write(const Output *o, Error *error) {
-    return error_errno(error, ERROR_GENERIC, errno, "cannot write %s", o->path);
+    return error_errno(error, ERROR_GENERIC, errno, "cannot write %s%s", o->is_scratch ? "a scratch file beside " : "",
+                       o->path);
+}
+
+int output_open_scratch(Output *o, const char *near, Error *error) {
+    *o = (Output){.path = xstrdup(near), .is_scratch = true};
+
+    _cleanup_free_ char *name = temporary_name(near), *copy = xstrdup(near);
+    o->fd = open(dirname(copy), O_TMPFILE | O_EXCL | O_RDWR | O_CLOEXEC, 0600);
+    if (o->fd >= 0)
+        return 0;
+    o->fd = open(name, O_CREAT | O_EXCL | O_RDWR | O_CLOEXEC, 0600);
+    return o->fd < 0 || unlink(name) < 0 ? fail_write(o, error) : 0;
+}
+
+char *scratch_path_private(void) {
+    const char *folder = getenv("TMPDIR");
+
+    return xasprintf("%s/update-payload", isempty(folder) ? "/var/tmp" : folder);
 }
 
 int output_write(const Output *o, uint64_t offset, const void *data, size_t size, Error *error) {

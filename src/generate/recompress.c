@@ -187,7 +187,7 @@ int build_recompressed(const Build *b, const View *old, const View *new, size_t 
                        Error *error) {
     _cleanup_(recompressor_done) Recompressor r = {b, {OUTPUT_INIT, 0}, .old.view = old, .new.view = new};
 
-    if (output_open(&r.plains.file, b->spool->file.path, error) < 0 ||
+    if (output_open_scratch(&r.plains.file, b->spool->file.path, error) < 0 ||
         unpack_images(b, &r.plains, &r.old, &r.new, error) < 0)
         return -1;
     r.portions = plan_portions(&r.new, b->recompress_memory);

@@ -100,7 +100,7 @@ static int compute_in_copy(const Input *in, const Partition *p, const char *near
                            Error *error) {
     _cleanup_(output_done) Output copy = OUTPUT_INIT;
 
-    if (verity_check(p, BLOCK, error) < 0 || output_open(&copy, near, error) < 0 ||
+    if (verity_check(p, BLOCK, error) < 0 || output_open_scratch(&copy, near, error) < 0 ||
         input_copy(in, &copy, p->new_image.size, error) < 0)
         return -1;
 

@@ -91,9 +91,29 @@ int authorities_count_lists(const Authorities *a, gnutls_x509_crt_t issuer, Erro
 }
 
 int authorities_check_root(const Authorities *a, gnutls_x509_crt_t root, Error *error) {
-    /* The file may hold an intermediate beside the root that has revoked it. A real root is not looked up in its own
-     * list: it often has the serial 1, and so has the first certificate that it issued. */
-    return gnutls_x509_crt_check_issuer(root, root) ? 0 : revocations_check(&a->revocations, root, error);
+    /* The file may hold intermediates beside their issuers, and those may have certified each other. */
+    _cleanup_free_ gnutls_x509_crt_t *queue = NEW(gnutls_x509_crt_t, a->roots.n + 1);
+    _cleanup_free_ bool *queued = NEW(bool, a->roots.n);
+    size_t n = 0;
+
+    queue[n++] = root;
+    for (size_t i = 0; i < n; i++) {
+        /* A real root is not looked up in its own list: it often has the serial 1, and so has the first certificate
+         * that it issued. */
+        if (gnutls_x509_crt_check_issuer(queue[i], queue[i]))
+            continue;
+        for (size_t j = 0; j < a->roots.n; j++) {
+            if (queued[j] || !certificate_is_signed_by(queue[i], a->roots.items[j]))
+                continue;
+            if (authorities_count_lists(a, a->roots.items[j], error) < 0)
+                return -1;
+            queued[j] = true;
+            queue[n++] = a->roots.items[j];
+        }
+        if (revocations_check(&a->revocations, queue[i], error) < 0)
+            return -1;
+    }
+    return 0;
 }
 
 static int check_revocations(const Authorities *a, const Certificates *path, gnutls_x509_crt_t root, Error *error) {

@@ -22,7 +22,7 @@ char *authorities_describe(const Authorities *a);
 /* Names the authority that the chain leads to, if there is one, also when it fails. An error has the code ERROR_KEYS
  * where the device's files are at fault, and none otherwise. */
 int authorities_verify(const Authorities *a, const Certificates *chain, Label *authority, Error *error);
-/* Fails if one of the authorities is itself revoked. */
+/* Fails if one of the authorities is itself revoked, or any above it among them is. */
 int authorities_check_root(const Authorities *a, gnutls_x509_crt_t root, Error *error);
 /* Returns the number of revocation lists that the issuer has signed, and fails as above if one is damaged. */
 int authorities_count_lists(const Authorities *a, gnutls_x509_crt_t issuer, Error *error);

@@ -6,6 +6,7 @@
 #include <stdio.h>
 
 #include "payload/bounds.h"
+#include "payload/der-file.h"
 
 #define HASH_SIZE_MIN 32
 #define CURVE_BITS_MIN 256
@@ -150,6 +151,31 @@ static bool is_strong(int algorithm, unsigned bits) {
     return algorithm == GNUTLS_PK_EDDSA_ED25519 || (algorithm == GNUTLS_PK_ECDSA && bits >= CURVE_BITS_MIN);
 }
 
+DEFINE_CLEANUP(gnutls_x509_name_constraints_t, gnutls_x509_name_constraints_deinit);
+
+static bool is_enforced(unsigned name_type) {
+    return name_type == GNUTLS_SAN_DNSNAME || name_type == GNUTLS_SAN_RFC822NAME || name_type == GNUTLS_SAN_IPADDRESS;
+}
+
+/* GnuTLS passes over a permitted subtree of another type, and takes an excluded one to exclude everything. */
+static bool has_only_enforced_limits(gnutls_x509_crt_t c) {
+    _cleanup_(gnutls_x509_name_constraints_deinitp) gnutls_x509_name_constraints_t limits = NULL;
+    gnutls_datum_t name;
+    unsigned type;
+
+    if (!has_extension(c, GNUTLS_X509EXT_OID_NAME_CONSTRAINTS))
+        return true;
+    if (gnutls_x509_name_constraints_init(&limits) < 0 || gnutls_x509_crt_get_name_constraints(c, limits, 0, NULL) < 0)
+        return false;
+    for (unsigned i = 0; gnutls_x509_name_constraints_get_permitted(limits, i, &type, &name) >= 0; i++)
+        if (!is_enforced(type))
+            return false;
+    for (unsigned i = 0; gnutls_x509_name_constraints_get_excluded(limits, i, &type, &name) >= 0; i++)
+        if (!is_enforced(type))
+            return false;
+    return true;
+}
+
 int certificate_check_issuer(gnutls_x509_crt_t c, Error *error) {
     unsigned bits = 0;
     int algorithm = gnutls_x509_crt_get_pk_algorithm(c, &bits);
@@ -161,6 +187,9 @@ int certificate_check_issuer(gnutls_x509_crt_t c, Error *error) {
     if (has_extension(c, GNUTLS_X509EXT_OID_EXTENDED_KEY_USAGE) && !has_purpose(c, GNUTLS_KP_CODE_SIGNING) &&
         !has_purpose(c, GNUTLS_KP_ANY))
         return certificate_refuse(c, error, "use an authority for code signing", "is limited to other purposes");
+    if (!has_only_enforced_limits(c))
+        return certificate_refuse(c, error, "use an authority that limits only DNS names, email and IP addresses",
+                                  "has a kind of name constraint, such as dirName, that cannot be enforced");
     if (!is_strong(algorithm, bits))
         return certificate_refuse(c, error, "use RSA from 2048 bits, ECDSA from 256 bits or Ed25519",
                                   "has a %u-bit %s key, which is not accepted", bits,
@@ -187,8 +216,42 @@ static unsigned verify(const gnutls_x509_crt_t *list, size_t n, gnutls_x509_crt_
     return status;
 }
 
+static void datum_done(gnutls_datum_t *d) {
+    gnutls_free(d->data);
+}
+
+/* What is signed is the first member of the certificate, with its tag and length. */
+static bool find_signed_part(gnutls_datum_t der, gnutls_datum_t *ret) {
+    gnutls_datum_t members, contents;
+
+    if (!der_take(&der, DER_SEQUENCE, &members))
+        return false;
+    *ret = members;
+    if (!der_take(&members, DER_SEQUENCE, &contents))
+        return false;
+    ret->size -= members.size;
+    return true;
+}
+
+/* Not by verify(), whose status does not tell a key of the wrong type from a broken limit. */
 bool certificate_is_signed_by(gnutls_x509_crt_t c, gnutls_x509_crt_t issuer) {
-    return gnutls_x509_crt_check_issuer(c, issuer) && !(verify(&c, 1, issuer) & GNUTLS_CERT_SIGNATURE_FAILURE);
+    if (!gnutls_x509_crt_check_issuer(c, issuer))
+        return false;
+
+    _cleanup_(gnutls_pubkey_deinitp) gnutls_pubkey_t key = certificate_key(issuer);
+    _cleanup_(datum_done) gnutls_datum_t der = {0};
+    int algorithm = gnutls_x509_crt_get_signature_algorithm(c);
+    gnutls_datum_t part;
+
+    if (!key || algorithm < 0 || gnutls_x509_crt_export2(c, GNUTLS_X509_FMT_DER, &der) < 0 ||
+        !find_signed_part(der, &part))
+        return false;
+
+    size_t size = der.size;
+    _cleanup_free_ uint8_t *signature = xmalloc(size);
+    return gnutls_x509_crt_get_signature(c, (char *) signature, &size) >= 0 &&
+           gnutls_pubkey_verify_data2(key, (gnutls_sign_algorithm_t) algorithm, GNUTLS_VERIFY_ALLOW_BROKEN, &part,
+                                      &(gnutls_datum_t){signature, (unsigned) size}) >= 0;
 }
 
 static int explain(gnutls_x509_crt_t c, gnutls_x509_crt_t issuer, unsigned status, Error *error) {

@@ -74,3 +74,19 @@ int der_file_next(DerFile *f, const char *label, Buffer *ret, Error *error) {
     buffer_append(ret, f->data.data, f->data.size);
     return 1;
 }
+
+bool der_take(gnutls_datum_t *rest, uint8_t tag, gnutls_datum_t *ret) {
+    if (rest->size < 2 || rest->data[0] != tag)
+        return false;
+
+    unsigned width = rest->data[1] & 0x80 ? rest->data[1] & 0x7fu : 0, head = 2 + width;
+    if (width > 2 || rest->size < head)
+        return false;
+
+    unsigned size = width > 0 ? (unsigned) read_be(rest->data + 2, width) : rest->data[1];
+    if (size > rest->size - head)
+        return false;
+    *ret = (gnutls_datum_t){rest->data + head, size};
+    *rest = (gnutls_datum_t){rest->data + head + size, rest->size - head - size};
+    return true;
+}

@@ -9,12 +9,11 @@
 #include "base/log.h"
 #include "base/sha256.h"
 #include "base/textfile.h"
+#include "payload/der-file.h"
 #include "payload/key-forms.h"
 #include "payload/zip.h"
 
 #define KEY_FILE_MAX (4 * MIB)
-#define DER_INTEGER 0x02
-#define DER_SEQUENCE 0x30
 
 KeyKind key_kind(gnutls_pubkey_t key) {
     unsigned bits = 0;
@@ -80,23 +79,6 @@ static int import_certificate(TrustedKey *t, const gnutls_datum_t *data, gnutls_
     }
     gnutls_x509_crt_deinit(certificate);
     return r;
-}
-
-/* Steps over a DER tag and length, and returns the contents in *ret. */
-static bool der_take(gnutls_datum_t *rest, uint8_t tag, gnutls_datum_t *ret) {
-    if (rest->size < 2 || rest->data[0] != tag)
-        return false;
-
-    unsigned width = rest->data[1] & 0x80 ? rest->data[1] & 0x7fu : 0, head = 2 + width;
-    if (width > 2 || rest->size < head)
-        return false;
-
-    unsigned size = width > 0 ? (unsigned) read_be(rest->data + 2, width) : rest->data[1];
-    if (size > rest->size - head)
-        return false;
-    *ret = (gnutls_datum_t){rest->data + head, size};
-    *rest = (gnutls_datum_t){rest->data + head + size, rest->size - head - size};
-    return true;
 }
 
 /* PKCS#1's RSAPublicKey, which GnuTLS does not read. */

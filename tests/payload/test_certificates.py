@@ -128,6 +128,38 @@ def test_limits_that_an_issuer_sets(device, pki):
                                                 "extendedKeyUsage": "critical,serverAuth,codeSigning"})))
 
 
+@pytest.mark.parametrize("kind, inside, outside", [("DNS", "a.example.com", "a.example.org"),
+                                                   ("IP", "192.0.2.1", "198.51.100.1")])
+def test_other_limits_on_names_that_hold(device, pki, kind, inside, outside):
+    subtree = {"DNS": "example.com", "IP": "192.0.2.0/255.255.255.0"}[kind]
+    issuer = pki.root.authority("Limited", {"nameConstraints": f"critical,permitted;{kind}:{subtree}"})
+    near, far = (issuer.signer("Signer", {"subjectAltName": f"{kind}:{name}"}) for name in (inside, outside))
+    refuses(trust(device, issuer), signed(far), far, "limit on path length or names")
+    accepts(device, signed(near))
+
+
+@pytest.mark.parametrize("limit", ["permitted;dirName:name\n[name]\nO=Acme", "excluded;dirName:name\n[name]\nO=Acme",
+                                   "permitted;DNS:example.com,permitted;URI:example.com", "permitted;RID:1.2.3"],
+                         ids=range(4))
+def test_limits_on_names_that_would_not_hold(device, pki, limit):
+    issuer = pki.root.authority("Limited", {"nameConstraints": f"critical,{limit}"})
+    payload = signed(issuer.signer("Signer"))
+    refuses(trust(device, pki.root), payload, issuer, "cannot be enforced")
+    refuses(trust(device, issuer), payload, issuer, "cannot be enforced", code=24)
+
+
+@pytest.mark.parametrize("kind", ["ec", "rsa-pss"])
+def test_roots_of_one_name_with_different_types_of_key(device, pki, kind):
+    roots = [pki.root, new_root(pki.folder, "Root", kind="rsa:2048")]
+    options = []
+    if kind == "ec":
+        roots.reverse()
+    else:
+        options = ["-sigopt", "rsa_padding_mode:pss", "-sigopt", "rsa_pss_saltlen:digest"]
+    leaf = roots[1].signer("Signer", {"authorityKeyIdentifier": "none"}, options=options)
+    accepts(trust(device, *roots), signed(leaf))
+
+
 def test_chains_that_do_not_hold(device, pki):
     twin_root = new_root(pki.folder, "Root", {"subjectKeyIdentifier": "none"})
     twin_team = twin_root.authority("Team", {"subjectKeyIdentifier": "none", "authorityKeyIdentifier": "none"})
@@ -235,6 +267,16 @@ def test_an_older_list_beside_a_newer_one_still_counts(device, pki):
 def test_a_revoked_intermediate_that_is_listed_as_an_authority(device, pki):
     trust(device, pki.team, pki.root, lists=pki.root.revokes(pki.team))
     refuses(device, signed(pki.leaf), pki.team, "is revoked")
+
+
+def test_a_revocation_reaches_down_through_the_authorities(device, pki):
+    lower = pki.team.authority("Lower")
+    payload, bundle = signed(lower.signer("Signer")), (pki.root, pki.team, lower)
+    refuses(trust(device, *bundle, lists=pki.root.revokes(pki.team)), payload, pki.team, "is revoked")
+    der = der_of(pki.root.revokes())
+    refuses(trust(device, *bundle, lists=pem_of(flipped(der, len(der) - 5))), payload, "list 1 is damaged", code=24)
+    circle = lower.authority("Root", key_of=pki.root)
+    accepts(trust(device, *bundle, circle, lists=pki.root.revokes(pki.old)), payload)
 
 
 def test_a_root_is_not_revoked_by_a_serial_that_it_shares(device, pki):

@@ -64,8 +64,9 @@ B=/dev/disk/by-partlabel/root_b
 
 *DecryptionKey=*
 	The private key for payloads made with *--encrypt-to*: P-256, P-384 or RSA, in a PEM or DER file without a
-	passphrase, or a pkcs11: URI with *pin-source* or *pin-value*. Read for each such payload, also by *activate* and
-	the queries. Payloads that are not encrypted are accepted as before.
+	passphrase, or a pkcs11: URI with *pin-source* or *pin-value*. Read for each such payload, also by the queries.
+	*activate* can do without it, and then takes longer. A PIN that the token has refused is not tried again until its
+	file changes or the daemon starts anew. Payloads that are not encrypted are accepted as before.
 
 *Compatible=*
 	When set, a payload must carry the same string. The whole value is one string, spaces and commas included. Repeat

@@ -31,7 +31,7 @@ takes one value and is given several, the last counts, with a warning.
 
 Makes a delta for each partition that has an old image, and carries the others whole. The same input gives the same
 bytes, whatever the number of threads, unless it is encrypted or a token makes ECDSA signatures.
-Scratch files are kept beside the output.
+Scratch files are kept beside the output, or with *--encrypt-to* in *TMPDIR*. They have no name, and mode 0600.
 
 An image is a regular file or a block device, with any content and any size but 0. If the size is no multiple of 4096,
 the device fills the rest of the last block with zeros.
@@ -300,15 +300,20 @@ kind  what                                    number
 3     bytes 32 to 39 of that entry            the operation's
 4     the sample of --recompress              0
 5     a compressor's hash of the sample       the compressor's, from 0
+6     a new image's stripe hash               the partition's, from 0
 ```
 
-The rest of the manifest is in the clear, with the hashes of the whole images, the extents and the sizes.
+The rest of the manifest is in the clear, with the SHA-256s of the whole images, the extents and the sizes.
 
 # ENVIRONMENT
 
 *UPDATE_PAYLOAD_PIN*
 	The token's PIN or the key file's passphrase. Without it, and without *pin-value* or *pin-source* in the URI, the
 	terminal is asked. A wrong PIN is not tried again.
+
+*TMPDIR*
+	Where *create --encrypt-to* and *verify --old* keep scratch files, which hold the images in the clear. The default
+	is _/var/tmp_.
 
 *SOURCE_DATE_EPOCH*
 	The default for *--timestamp*.

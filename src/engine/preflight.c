@@ -132,6 +132,12 @@ int preflight_payload(const Config *config, Plan *plan, Payload *p, Error *error
     return check_min_version(config, p->manifest, error);
 }
 
+/* While the stripe hash is cipher text, the read-back goes by the SHA-256. */
+static void take_image(Target *t) {
+    t->image = t->partition->new_image;
+    t->image.has_stripe_hash &= !manifest_is_locked(t->payload->manifest);
+}
+
 static int add_targets(const Config *config, Plan *plan, Payload *p, Error *error) {
     for (size_t i = 0; i < p->manifest->n_partitions; i++) {
         const Partition *partition = &p->manifest->partitions[i];
@@ -143,8 +149,10 @@ static int add_targets(const Config *config, Plan *plan, Payload *p, Error *erro
         if (plan_find_target(plan, partition->name))
             return error_advise(error, ERROR_DEVICE, "pass one payload for each partition",
                                 "partition %s is in two payloads", partition->name);
-        *APPEND(plan->targets, plan->n_targets) =
-            (Target){.config = configured, .payload = p, .partition = partition, .image = partition->new_image};
+
+        Target *t = APPEND(plan->targets, plan->n_targets);
+        *t = (Target){.config = configured, .payload = p, .partition = partition};
+        take_image(t);
     }
     if (!plan->version)
         plan->version = p->manifest->version;
@@ -314,10 +322,17 @@ static int check_size(const Target *t, Error *error) {
 }
 
 /* Not in preflight_payload(), whose callers may have no way to the key, or be about to find nothing new. */
-static int unlock_payloads(const Config *config, const Plan *plan, Error *error) {
-    for (size_t i = 0; i < plan->n_payloads; i++)
-        if (decryption_unlock(config, plan->payloads[i]->manifest, error) < 0)
+static int unlock_payloads(const Config *config, Plan *plan, Error *error) {
+    for (size_t i = 0; i < plan->n_payloads; i++) {
+        if (decryption_unlock(config, plan->payloads[i]->manifest, error) == 0)
+            continue;
+        if (plan->kind != PLAN_ACTIVATE && plan->kind != PLAN_POSTINSTALL)
             return -1;
+        log_warning("Reading the slot back by its SHA-256, which takes longer: %s.", error->message);
+    }
+    for (Target *t = plan->targets; t < plan->targets + plan->n_targets; t++)
+        if (t->payload)
+            take_image(t);
     return 0;
 }
 

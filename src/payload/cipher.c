@@ -24,6 +24,7 @@ typedef enum Kind {
     KIND_INDEX_KEY,   /* likewise */
     KIND_SAMPLE,
     KIND_SAMPLE_HASH, /* by its compressor */
+    KIND_STRIPE_HASH, /* by its partition */
 } Kind;
 
 struct Cipher {
@@ -116,6 +117,9 @@ void cipher_apply_to_manifest(const Cipher *c, Manifest *m) {
             if (p->pieces && p->operations[i].data_size > 0)
                 apply_to_piece(c, number, &p->pieces[i]);
         }
+    for (size_t i = 0; i < m->n_partitions; i++)
+        if (m->partitions[i].new_image.has_stripe_hash)
+            apply(c, KIND_STRIPE_HASH, i, m->partitions[i].new_image.stripe_hash.bytes, sizeof(Digest));
     apply(c, KIND_SAMPLE, 0, r->sample.data, r->sample.size);
     for (size_t i = 0; i < r->n_compressors; i++)
         apply(c, KIND_SAMPLE_HASH, i, r->compressors[i].sample_hash.bytes, sizeof(Digest));

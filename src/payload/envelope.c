@@ -1,7 +1,9 @@
 #include "payload/envelope.h"
 
+#include <errno.h>
 #include <nettle/memops.h>
 #include <nettle/nist-keywrap.h>
+#include <sys/prctl.h>
 
 #include "payload/bounds.h"
 #include "payload/kem.h"
@@ -130,6 +132,9 @@ static int open_entry(const Buffer *envelope, const Recipient *r, const PrivateK
     _cleanup_(secret_wipe) Secret wrapping_key = {0}, content_key = {0};
     _cleanup_(aes_wipe) struct aes256_ctx aes = {0};
 
+    /* For good: copies of the key, and what it decrypts, may stay in freed memory. */
+    if (prctl(PR_SET_DUMPABLE, 0L, 0L, 0L, 0L) < 0)
+        return error_errno(error, ERROR_KEYS, errno, "cannot turn off core dumps");
     if (kem_decapsulate(key, r->encapsulation, r->encapsulation_size, &secret, error) < 0)
         return -1;
     derive_wrapping_key(&secret, r->encapsulation - AT_ENCAPSULATION, AT_ENCAPSULATION + r->encapsulation_size,

@@ -6,13 +6,14 @@
 
 #define KEY_FILE_MAX MIB
 
-static int import_uri(gnutls_privkey_t key, const char *uri, const Passphrases *passphrases, Error *error) {
-    int r = gnutls_privkey_import_url(key, uri, 0);
+static int import_uri(PrivateKey *k, const Passphrases *passphrases, Error *error) {
+    int r = gnutls_privkey_import_url(k->private_key, k->uri, 0);
 
+    k->pin_failed = r == GNUTLS_E_PKCS11_PIN_ERROR;
     if (r < 0)
         return error_advise(error, ERROR_GENERIC,
-                            r == GNUTLS_E_PKCS11_PIN_ERROR ? passphrases->advice
-                                                           : "check the URI with 'p11tool --list-privkeys --login'",
+                            k->pin_failed ? passphrases->advice
+                                          : "check the URI with 'p11tool --list-privkeys --login'",
                             "the token does not offer it (%s)", gnutls_strerror_name(r));
     return 0;
 }
@@ -66,7 +67,7 @@ int private_key_load(PrivateKey *k, const char *name, const Passphrases *passphr
         k->uri = xstrdup(name);
     if (gnutls_privkey_init(&k->private_key) < 0 || gnutls_pubkey_init(&k->public_key) < 0)
         return error_set(error, ERROR_GENERIC, "GnuTLS cannot be set up");
-    if ((k->uri ? import_uri : import_file)(k->private_key, name, passphrases, error) < 0)
+    if ((k->uri ? import_uri(k, passphrases, error) : import_file(k->private_key, name, passphrases, error)) < 0)
         return -1;
 
     int r = gnutls_pubkey_import_privkey(k->public_key, k->private_key, 0, 0);

@@ -11,6 +11,7 @@ typedef struct PrivateKey {
     gnutls_pubkey_t public_key;
     char *uri;  /* NULL for a file */
     char *name; /* for messages: without a PIN */
+    bool pin_failed;
 } PrivateKey;
 
 /* Where a file's passphrase comes from. A token's PIN comes from its URI, or from GnuTLS's PIN function. */

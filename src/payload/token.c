@@ -1,11 +1,13 @@
 #include "payload/token.h"
 
 #include "base/memory.h"
+#include "base/text.h"
 #include "build-config.h"
 
 #if HAVE_P11_KIT
 #include <gnutls/pkcs11.h>
 #include <p11-kit/p11-kit.h>
+#include <p11-kit/uri.h>
 
 typedef struct Session {
     CK_FUNCTION_LIST *module;
@@ -86,7 +88,21 @@ int token_ecdh(const char *uri, const uint8_t *point, size_t point_size, uint8_t
     return finish(result, ret, value.ulValueLen, size,
                   "use a key that has CKA_DERIVE, on a token that has CKM_ECDH1_DERIVE", error);
 }
+
+char *token_pin_source(const char *uri) {
+    P11KitUri *parsed = p11_kit_uri_new();
+    char *path = NULL;
+
+    if (parsed && p11_kit_uri_parse(uri, P11_KIT_URI_FOR_ANY, parsed) == P11_KIT_URI_OK)
+        set_string(&path, p11_kit_uri_get_pin_source(parsed));
+    p11_kit_uri_free(parsed);
+    return path;
+}
 #else
+char *token_pin_source(_unused_ const char *uri) {
+    return NULL;
+}
+
 static int fail_absent(Error *error) {
     return error_advise(error, ERROR_KEYS, "use a key file, or a build with -Dpkcs11=enabled",
                         "this build cannot decrypt with a token");

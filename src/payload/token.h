@@ -9,3 +9,6 @@
 int token_rsa_invert(const char *uri, const uint8_t *number, size_t size, uint8_t *ret, Error *error);
 /* The x coordinate of the private key times a point in SEC 1's encoding. */
 int token_ecdh(const char *uri, const uint8_t *point, size_t point_size, uint8_t *ret, size_t size, Error *error);
+
+/* The file that the URI names for its PIN, or NULL. */
+char *token_pin_source(const char *uri);

@@ -1,6 +1,8 @@
 """Payloads that only their recipients can read."""
 import base64
+import ctypes
 import errno
+import gzip
 import http.client
 import os
 import random
@@ -16,9 +18,10 @@ from support.common import BLOCK, KIB, MIB, RELEASED, SOURCE, TIMEOUT, needs_too
 from support.encryption import KINDS, PIN, KeyPair, Token, content_key, decrypt, entries, envelope_of, with_envelope
 from support.generator import REPLACE, fields, info, operations, prose, refused, split, tool, write
 from support.hawkbit_board import Board
-from support.payloads import Payload, blocks, flipped, full, index_entry, key, noise, sha256
+from support.payloads import Payload, blocks, ext4, flipped, full, index_entry, key, noise, sha256, stripe_hash
 from support.recompress import packed, versions
 
+IN_MODIFY = 2
 needs_token = needs_tool("softhsm2-util")
 # It does not compress, so a payload that is not encrypted has it as it is.
 OLD = noise(256 * KIB, 1)
@@ -134,6 +137,73 @@ def test_the_hashes_of_small_parts_are_encrypted(shop):
         offset += len(op.data)
 
 
+def test_the_stripe_hashes_are_encrypted(shop):
+    payload = shop.make("two", f"--new=more={shop.folder}/old/root.img")
+    content, partitions = content_key(payload, shop.ours), fields(split(payload)[0][24:])[13]
+    assert [decrypt(content, encryption.STRIPE_HASH, number, fields(fields(partition)[7][0])[10040][0])
+            for number, partition in enumerate(partitions)] == [stripe_hash(NEW), stripe_hash(OLD)]
+
+
+@pytest.mark.parametrize("has_key", [True, False])
+def test_an_activation_after_a_restart(device, shop, has_key):
+    copy = device.save(shop.ours.private.read_bytes(), "copy")
+    assert device.set("Engine", DecryptionKey=copy).apply(shop.full, "SWITCH_SLOT_ON_REBOOT=0") == 52
+    if not has_key:
+        copy.unlink()
+    device.reboot()
+    device.ctl("activate")
+    assert device.read("root") == NEW and device.boot()["Active"] == "B"
+    assert ("back by its SHA-256" in device.log()) != has_key
+
+
+def test_an_activation_without_the_key_finds_damage(device, shop):
+    copy = device.save(shop.ours.private.read_bytes(), "copy")
+    assert device.set("Engine", DecryptionKey=copy).apply(shop.full, "SWITCH_SLOT_ON_REBOOT=0") == 52
+    copy.unlink()
+    device.slots["root"][1].write_bytes(flipped(NEW, 7))
+    assert "artition root," in device.ctl("activate", check=False).stderr
+    device.assert_not_switched()
+
+
+def test_a_daemon_that_has_had_a_content_key_dumps_no_core(device, shop):
+    def is_dumpable():
+        """The kernel gives the files of a process that is not to root."""
+        status = os.stat(f"/proc/{device.daemon.pid}/status")
+        return (status.st_uid, status.st_gid) != (0, 0)
+
+    device.start(prefix=["setpriv", "--regid=1", "--keep-groups"] if os.getuid() == 0 else [])
+    assert is_dumpable()
+    device.ctl("verify", shop.full)
+    assert not is_dumpable()
+
+
+def test_scratch_files_stay_away_from_the_output(shop, tmp_path):
+    def files_written(*options):
+        """In the output's folder, with a name or without."""
+        libc = ctypes.CDLL(None)
+        with open(libc.inotify_init1(os.O_NONBLOCK), "rb", buffering=0) as events:
+            assert libc.inotify_add_watch(events.fileno(), bytes(out), IN_MODIFY) >= 0
+            tool(*command, *options, env=os.environ | {"TMPDIR": str(scratch)})
+            data, names = events.read(MIB), set()
+        while data:
+            end = 16 + struct.unpack_from("I", data, 12)[0]
+            names.add(data[16:end])
+            data = data[end:]
+        return len(names)
+
+    (out := tmp_path / "out").mkdir()
+    scratch = tmp_path / "scratch"
+    new = write(tmp_path / "new.gz", gzip.compress(ext4(tmp_path, {"secret": "7351"}, "2M"), 1))
+    sparse = struct.pack("<I4H4I2H2I", 0xed26ff3a, 1, 0, 28, 12, BLOCK, 1, 1, 0, 0xcac1, 0, 1, 12 + BLOCK) + OLD[:BLOCK]
+    command = ("create", f"--new=root={new}", f"--old=root={write(tmp_path / 'old', sparse)}", "--verity=root",
+               "--recompress", "-o", out / "payload")
+    encrypt = f"--encrypt-to={shop.ours.public}"
+    assert f"scratch file beside {scratch}/" in refused(*command, encrypt, env=os.environ | {"TMPDIR": str(scratch)})
+    assert files_written() > 1
+    scratch.mkdir()
+    assert files_written(encrypt) == 1 and not list(scratch.iterdir())
+
+
 def test_a_device_that_is_no_recipient(device, shop):
     result = refuses(device, shop.foreign)
     assert result.code == 6 and f"key {shop.stranger.fingerprint}, and not to the decryption key" in result.stderr
@@ -199,6 +269,15 @@ def test_a_token_that_refuses_is_reported_without_its_pin(device, shop, token):
         result, check = refuses(device, shop.foreign), device.ctl("check", check=False)
         assert result.code == 24 and words in result.stderr and words in check.stdout and check.returncode == 1
         assert pin not in result.stderr + check.stdout
+
+
+@needs_token
+def test_a_refused_pin_is_not_tried_again(device, shop, token):
+    use_token(device, token, "p256", f"pin-source={device.save(b'999999', 'pin')}")
+    for words in "PIN_ERROR", "not tried again":
+        assert device.apply(shop.full) == 24 and words in device.client["LastErrorMessage"]
+    device.save(PIN.encode(), "pin")
+    assert device.apply(shop.full) == 0
 
 
 @needs_token

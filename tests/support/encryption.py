@@ -14,7 +14,7 @@ from .generator import fields, split, write
 from .payloads import field, key, sha256, signature_block
 
 ENVELOPE = 10060
-DATA, SOURCE_HASH, INDEX_HASH, INDEX_KEY, SAMPLE, SAMPLE_HASH = range(6)
+DATA, SOURCE_HASH, INDEX_HASH, INDEX_KEY, SAMPLE, SAMPLE_HASH, STRIPE_HASH = range(7)
 PIN = "471100"
 CKF_RW_SERIAL_SESSION, CKU_USER, CKA_LABEL, CKA_DERIVE = 6, 1, 3, 0x10c
 KINDS = {"rsa": ["RSA", "-pkeyopt", "rsa_keygen_bits:2048"], "p256": ["EC", "-pkeyopt", "ec_paramgen_curve:P-256"],

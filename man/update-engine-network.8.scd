@@ -19,6 +19,10 @@ dies with its parent, and the user's other processes cannot look into it. A syst
 start no program and signal no other process. The daemon refuses that user every method that changes something,
 whatever polkit would say.
 
+Where the kernel has Landlock, a child cannot leave a socket in a folder either. It may have 256 MiB of data and write
+32 MiB to a file in memory, and is the first to be killed when memory runs out. It can start no thread while its user
+has 1,024, so give it an account of its own.
+
 *ps*(1) shows each child's job:
 
 |[ *Job*
@@ -40,12 +44,37 @@ whatever polkit would say.
 :  daemon that uses mDNS
 :  read files, and connect to local sockets
 |  probe
-:  *update-enginectl check*
+:  *update-enginectl check*, or start with the default user
 :  read files, and connect
 
 The files that a child can read are those that its user can. It needs the resolver's and the system's CA certificates.
-Leave the slots and all keys to root; *update-enginectl check* asks a real child about both. A firewall or routing rule
-that picks the engine's traffic by its user must name this one.
+Leave the slots and all keys to root; *update-enginectl check* asks a real child about both. The record, and a boot
+file that all may read, are open to it too, unless their folders are closed to others. A firewall or routing rule that
+picks the engine's traffic by its user must name this one.
+
+# THE BUS
+
+Services on the system bus, such as logind, would start unconfined programs for the user. A build with a default user
+installs a policy that lets it call only Avahi and systemd-resolved. For any other *User=*, install that yourself, once
+the account exists. It binds all of the account's processes.
+
+```
+sed s/@user@/NAME/ /usr/share/update-engine/update-engine-network.conf.in \\
+    >/etc/dbus-1/system.d/update-engine-network.conf
+```
+
+# THE DEFAULT USER
+
+Without *User=*, a program tries the build's default once, with a child that touches no network: the daemon at its
+start, and the others before their first request. If that fails, the program runs the network as root until it exits,
+and warns of it. It fails if:
+
+- the account or this program is missing;
+- the child cannot change its user or start a thread, dies, as under a unit's filter, or takes over 15 seconds;
+- root can read the resolver's files in _/etc_ and the child cannot, or without *CABundle=* the system's CA certificates;
+- *CABundle=* or *ClientCertificate=* is set, and _/proc_ is not mounted.
+
+No later failure brings root back. Name the user in *User=* to get error 9 instead.
 
 # CREDENTIALS
 
@@ -62,8 +91,12 @@ If curl uses OpenSSL, the child gets a copy of the key. That key can then be nei
 The parent believes a child no more than a server. One that dies, sends a malformed message or is silent for 5 seconds
 longer than *StallTimeout=* is killed. The attempt ends with error 9, and the next one resumes. A peer is left instead.
 
+A child is also killed if it asks for credentials or signatures more than 500 times for each try, or sends no data for longer than all
+of *Retries=* could take: about six and a half hours by default, since a server may ask for an hour's pause each time.
+Bytes that a server without ranges makes it drop count as data. Like a server, a child can still send slowly.
+
 The children that serve and discover are started again, after a second at first and after five minutes at most. Whether
-they still answer is tested at each download.
+they still answer is tested at each download. Each new server gets a new socket.
 
 A child's lines in the log begin with "Network:", and are limited to 200 in 10 seconds.
 
@@ -76,8 +109,10 @@ UPDATE_ENGINE_LOG_LEVEL.
 # NOTES
 
 The parent needs CAP_SETUID, CAP_SETGID and CAP_KILL, and to empty the bounding set CAP_SETPCAP. A unit with
-*SystemCallFilter=* must allow *seccomp*. Where the kernel or the build lacks seccomp, the children run without the
-filter, and *update-enginectl check* warns of it. A parent that is not root starts them as its own user.
+*SystemCallFilter=* must allow *seccomp*, *landlock_create_ruleset* and *landlock_restrict_self*, and any unit should
+have *OOMPolicy=continue*. Where the kernel or the build lacks seccomp, the children run without the filter, and
+*update-enginectl check* warns of it. On architectures with *socketcall*(2), such as i386, the filter cannot tell kinds
+of socket apart, nor keep the server from connecting by TCP Fast Open. A parent that is not root starts them as its own user.
 
 # SEE ALSO
 

@@ -142,7 +142,7 @@ B=/dev/disk/by-partlabel/root_b
 	*update-engine-network*(8). With *root*, they run within the daemon and *update-enginectl*.
 
 	The default is the build's: the Debian package creates and uses *update-engine*, and a plain build has none. Where the
-	default's account is missing or cannot be changed to, the network runs as root with a warning. With an account that is
+	default does not work, the network runs as root with a warning. With an account that is
 	named here, that is error 9. Version 1.0 refuses this key, so leave it out of a file that a rollback may hand to it.
 
 *CABundle=*

@@ -34,6 +34,9 @@ endif
 
 # Tries from inside the network child what it must not be able to do.
 shared_module('attempts', 'net/attempts.c', override_options: ['b_sanitize=none'])
+# As if built with -Dnetwork_user=nobody.
+executable('sideload-with-default-user', '../src/programs/sideload/main.c', '../src/net/user.c',
+  c_args: '-DDEFAULT_USER="nobody"', dependencies: engine)
 
 # Not sanitized, for speed: the same code runs under the sanitizers in the daemon.
 fast = ['b_sanitize=none', 'optimization=2']

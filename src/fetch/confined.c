@@ -23,6 +23,7 @@ typedef struct ConfinedFetcher {
     Pull pull; /* what is left of it */
     uint64_t rate, unnoticed;
     unsigned n_certificates;
+    uint64_t progress_usec, skipped; /* the latter since the last data */
 } ConfinedFetcher;
 
 static ConfinedFetcher *confined_of(Fetcher *fetcher) {
@@ -46,6 +47,11 @@ static void expect_news(ConfinedFetcher *f) {
 
     f->unnoticed = 0;
     netchild_expect(f->child, usec + NETCHILD_GRACE_USEC);
+}
+
+static void note_progress(ConfinedFetcher *f) {
+    f->progress_usec = now_usec();
+    f->skipped = f->credentials.n_questions = 0;
 }
 
 static void answer(ConfinedFetcher *f, size_t size, const Error *error) {
@@ -76,6 +82,8 @@ static bool on_data(ConfinedFetcher *f, Message *m) {
     if (!message_end(m) || size == 0)
         return false;
     memcpy(f->pull.data, data, size);
+    note_progress(f);
+    f->pull.offset += size;
     f->pull.data += size;
     f->pull.size -= size;
     f->fetcher.worked = true;
@@ -102,6 +110,30 @@ static bool on_result(ConfinedFetcher *f, Message *m) {
     return true;
 }
 
+/* A server that ignores ranges may take any time to reach the offset, but only once in each try. Twice is allowed. */
+static bool on_skipped(ConfinedFetcher *f, Message *m) {
+    uint64_t size = take_number(m, UINT64_MAX - f->skipped);
+
+    if (!message_end(m) || size == 0)
+        return false;
+    f->skipped += size;
+    if (f->pull.offset > 0 && (f->skipped - 1) / f->pull.offset / 2 <= f->credentials.retries)
+        f->progress_usec = now_usec();
+    return true;
+}
+
+/* An honest child has given up by then. */
+static void check_progress(ConfinedFetcher *f) {
+    uint64_t waited = now_usec() - f->progress_usec;
+    Error error;
+
+    if ((double) waited <= http_longest_wait_usec(f->fetcher.options.config, f->rate) + NETCHILD_GRACE_USEC)
+        return;
+    error_fill(&error, ERROR_TRANSFER, 0, "see the log, then retry to resume", "the network child sent no data for %s",
+               format_duration(waited / USEC_PER_SEC).s);
+    netchild_fail(f->child, &error);
+}
+
 static bool on_status(ConfinedFetcher *f, Message *m) {
     _cleanup_(buffer_done) Buffer body = {0};
     FetchControl *control = f->fetcher.options.control;
@@ -123,7 +155,9 @@ static bool on_status(ConfinedFetcher *f, Message *m) {
     if (f->rate != f->fetcher.rate) {
         put_number(&body, f->rate = f->fetcher.rate);
         netchild_send(f->child, MESSAGE_RATE, &body);
+        f->progress_usec = now_usec();
     }
+    check_progress(f);
     return true;
 }
 
@@ -155,8 +189,12 @@ static bool confined_on_message(void *userdata, Message *m) {
         return on_status(f, m);
     case MESSAGE_CERTIFICATE:
         return on_certificate(f, m);
+    case MESSAGE_SKIPPED:
+        return on_skipped(f, m);
     default:
-        return credentials_answer(&f->credentials, f->child, m);
+        /* It connects only for a pull, but a server may ask for a signature at any time. */
+        return (f->fetcher.pulling || m->type == MESSAGE_ASK_SIGNATURE) &&
+               credentials_answer(&f->credentials, f->child, m);
     }
 }
 
@@ -184,7 +222,10 @@ static void start_child(ConfinedFetcher *f) {
     put_string(&setup, f->url);
     put_number(&setup, f->fetcher.size);
     put_number(&setup, f->fetcher.worked);
-    f->credentials = (Credentials){.config = o->config, .for_peer = o->peer_header, .needed = url_is_https(f->url)};
+    f->credentials = (Credentials){.config = o->config,
+                                   .for_peer = o->peer_header,
+                                   .needed = url_is_https(f->url),
+                                   .retries = o->peer_header ? 0 : o->config->network.retries};
     f->child = netchild_new(f->fetcher.event, &spec, &setup);
 }
 
@@ -200,6 +241,7 @@ static void confined_pull(Fetcher *fetcher, Pull pull) {
     if (!f->child)
         start_child(f);
     f->pull = pull;
+    note_progress(f);
     put_number(&body, pull.offset);
     put_number(&body, pull.size);
     put_number(&body, pull.run_end);

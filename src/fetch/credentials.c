@@ -11,6 +11,10 @@
 /* What TLS signed before version 1.2. */
 #define MD5_SHA1_SIZE 36
 #define ADVICE "mend it in [Network]"
+#define PEM_BEGIN "-----BEGIN "
+#define PEM_END "-----END "
+/* One for each address of each redirect, and a few signatures for each handshake. */
+#define QUESTIONS_PER_TRY 500
 
 static void buffer_wipe(Buffer *b) {
     if (b->data)
@@ -35,20 +39,32 @@ static void append_pem(Buffer *out, gnutls_datum_t *pem) {
     gnutls_free(pem->data);
 }
 
-/* Only those blocks, since the file may hold a key too. */
+static const char *find(const char *from, const char *end, const char *mark) {
+    const char *found = memmem(from, (size_t) (end - from), mark, strlen(mark));
+
+    return found ? found : end;
+}
+
+/* Only those blocks, since the file may hold a key too. Like GnuTLS, this goes by the marks and knows no lines. */
 static int read_certificates(const char *path, Buffer *out, Error *error) {
     _cleanup_(buffer_wipe) Buffer text = {0};
-    bool inside = false;
 
     if (read_setting(path, &text, error) < 0)
         return -1;
-    for (char *rest = (char *) text.data, *line; (line = strsep(&rest, "\n"));) {
-        if (strstr(line, "-----BEGIN "))
-            inside = strstr(line, "CERTIFICATE-----") || strstr(line, "CRL-----");
-        if (inside)
-            buffer_printf(out, "%s\n", line);
-        if (strstr(line, "-----END "))
-            inside = false;
+    if (text.size == 0)
+        return 0;
+
+    const char *end = (char *) text.data + text.size;
+    for (const char *block = find((char *) text.data, end, PEM_BEGIN), *next; block < end; block = next) {
+        const char *label = block + strlen(PEM_BEGIN);
+
+        next = find(label, end, PEM_BEGIN);
+
+        const char *stop = find(label, next, PEM_END), *body = find(label, stop, "-----");
+        if (stop < next && (find(label, body, "CERTIFICATE") < body || find(label, body, "CRL") < body)) {
+            buffer_append(out, block, (size_t) (stop - block));
+            buffer_printf(out, PEM_END "%.*s-----\n", (int) (body - label), label);
+        }
     }
     return 0;
 }
@@ -186,6 +202,8 @@ bool credentials_answer(Credentials *c, NetChild *child, Message *m) {
     _cleanup_(buffer_wipe) Buffer answer = {0};
     Error error;
 
+    if (c->n_questions++ / QUESTIONS_PER_TRY > c->retries)
+        return false;
     if (m->type == MESSAGE_ASK_CREDENTIALS && message_end(m)) {
         if (put_all(c, &answer, &error) < 0 && c->needed) {
             error.code = ERROR_TRANSFER;

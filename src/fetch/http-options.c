@@ -6,11 +6,10 @@
 #include "fetch/url.h"
 
 #define RECEIVE_BUFFER (256L * 1024)
-#define REDIRECTS_MAX 10L
 
 static struct curl_slist *apply_origin_options(CURL *easy, const char *url, const FetchOptions *o) {
     curl_easy_setopt(easy, CURLOPT_FOLLOWLOCATION, 1L);
-    curl_easy_setopt(easy, CURLOPT_MAXREDIRS, REDIRECTS_MAX);
+    curl_easy_setopt(easy, CURLOPT_MAXREDIRS, HTTP_REDIRECTS_MAX);
     curl_easy_setopt(easy, CURLOPT_REDIR_PROTOCOLS_STR, url_is_https(url) ? "https" : "http,https");
     if (o->user_agent)
         curl_easy_setopt(easy, CURLOPT_USERAGENT, o->user_agent);

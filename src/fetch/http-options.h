@@ -6,5 +6,7 @@
 
 #include "fetch/fetcher.h"
 
+#define HTTP_REDIRECTS_MAX 10L
+
 /* The options must outlive the handle. The caller frees the returned list after the handle. */
 struct curl_slist *http_apply_options(CURL *easy, const char *url, const FetchOptions *options);

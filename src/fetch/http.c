@@ -172,6 +172,7 @@ static size_t curl_on_data(char *data, _unused_ size_t one, size_t size, void *u
     if (skip > 0) {
         warn_of_skipping(f, f->position);
         fetcher_spend(&f->fetcher, skip);
+        f->fetcher.skipped += skip;
     }
     if (skip == size) {
         if (f->fetcher.pulling && !f->fetcher.options.peer_header)
@@ -240,6 +241,16 @@ static uint64_t backoff(const HttpFetcher *f, curl_off_t retry_after) {
 
     uint64_t least = retry_after > 0 ? (uint64_t) MIN(retry_after, RETRY_AFTER_MAX) * USEC_PER_SEC : 0;
     return MAX(least, delay / 2) + delay / 1000 * arc4random_uniform(500);
+}
+
+double http_longest_wait_usec(const Config *c, uint64_t rate) {
+    /* One more than a chain of redirects has, for the transfer that stalled before it. */
+    double one_try =
+        (HTTP_REDIRECTS_MAX + 2) * ((double) c->network.connect_timeout + (double) c->network.stall_timeout);
+    double pause = (double) c->network.retry_delay + (double) (BACKOFF_MAX + RETRY_AFTER_MAX * USEC_PER_SEC);
+    double throttled = rate > 0 ? (double) (4 * AHEAD_MAX * USEC_PER_SEC) / (double) rate : 0;
+
+    return one_try + (double) c->network.retries * (pause + one_try) + throttled;
 }
 
 /* Ends the transfer, then tries again or reports the error. */

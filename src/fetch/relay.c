@@ -27,6 +27,7 @@ static Buffer *begin_with_source(Relay *r) {
 static void relay_on_data(void *userdata, _unused_ uint64_t offset, const void *data, size_t size) {
     Relay *r = userdata;
 
+    r->fetcher->skipped = 0;
     r->pull.offset += size;
     r->pull.size -= size;
     put_number(begin_with_source(r), size);
@@ -63,6 +64,12 @@ static void send_status(void *userdata) {
 
     if (r->pull.size == 0)
         return;
+    if (r->fetcher->skipped > 0) {
+        put_number(&body, r->fetcher->skipped);
+        parent_send(MESSAGE_SKIPPED, &body);
+        buffer_truncate(&body, 0);
+        r->fetcher->skipped = 0;
+    }
     put_number(&body, until > now ? until - now : 0);
     put_error(&body, until > 0 ? &r->control.retry_cause : NULL);
     parent_send(MESSAGE_STATUS, &body);

@@ -32,6 +32,7 @@ struct Fetcher {
     uint64_t size;
     bool serves_ranges; /* a server, by its last answer */
     bool worked;        /* a server has sent some of it */
+    uint64_t skipped;   /* received and dropped, since a network child last told its parent */
 
     FetchTap tap;
     void *tap_userdata;
@@ -59,3 +60,6 @@ uint64_t fetcher_delay(Fetcher *f);
 Fetcher *file_fetcher_new(sd_event *event, const char *url, int fd);
 Fetcher *http_fetcher_new(sd_event *event, const char *url);
 Fetcher *confined_fetcher_new(const char *url);
+
+/* More than HTTP can take to answer a pull, with all retries, unless it receives bytes to drop. */
+double http_longest_wait_usec(const Config *config, uint64_t rate);

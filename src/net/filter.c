@@ -11,6 +11,7 @@
 #include <sys/ioctl.h>
 #include <sys/prctl.h>
 #include <sys/socket.h>
+#include <sys/syscall.h>
 #include <unistd.h>
 
 #include "base/memory.h"
@@ -35,7 +36,7 @@ static const char computing[] =
 static const char talking[] =
     "poll ppoll ppoll_time64 select _newselect pselect6 pselect6_time64 epoll_create epoll_create1 epoll_ctl "
     "epoll_wait epoll_pwait epoll_pwait2 timerfd_create timerfd_settime timerfd_settime64 eventfd2 pipe pipe2 "
-    "send sendto sendmsg sendmmsg recv recvfrom recvmsg getsockname getpeername getsockopt setsockopt shutdown";
+    "recv recvfrom recvmsg getsockname getpeername getsockopt setsockopt shutdown";
 static const char reading[] = "stat stat64 lstat lstat64 fstat fstat64 newfstatat fstatat64 statx statfs statfs64 "
                               "fstatfs fstatfs64 access faccessat faccessat2 readlink readlinkat getdents getdents64 "
                               "lseek _llseek pread64";
@@ -70,6 +71,14 @@ static void allow_talking(Filter *f) {
     static const int requests[] = {FIONREAD, FIONBIO, SIOCGIFINDEX, SIOCGIFNAME};
 
     allow(f, talking);
+#ifdef SYS_socketcall
+    /* Its arguments lie in memory, so a condition would test some other register. */
+    allow(f, "send sendto sendmsg sendmmsg");
+#else
+    /* That flag connects. */
+    allow_with(f, "send sendto sendmmsg", LACKS(3, MSG_FASTOPEN));
+    allow_with(f, "sendmsg", LACKS(2, MSG_FASTOPEN));
+#endif
     for (size_t i = 0; i < ELEMENTSOF(commands); i++)
         allow_with(f, "fcntl fcntl64", INT_IS(1, commands[i]));
     for (size_t i = 0; i < ELEMENTSOF(requests); i++)

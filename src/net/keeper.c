@@ -31,15 +31,21 @@ static void keeper_on_end(void *userdata, const Error *error) {
 
 static void start_child(void *userdata) {
     Keeper *k = userdata;
-    const NetChildSpec spec = {k->spec.config, k->spec.role, k->spec.pass_fd, keeper_on_message, keeper_on_end, k};
+    NetChildSpec spec = {k->spec.config, k->spec.role, 0, keeper_on_message, keeper_on_end, k};
+    Error error;
 
     k->pinged = false;
     k->started_usec = now_usec();
-    k->child = netchild_new(k->restart.event, &spec, &k->setup);
+    if (k->get_fd)
+        spec.pass_fd = k->get_fd(k->spec.userdata, &error);
+    if (spec.pass_fd < 0)
+        keeper_on_end(k, &error);
+    else
+        k->child = netchild_new(k->restart.event, &spec, &k->setup);
 }
 
-void keeper_start(Keeper *k, sd_event *event, const NetChildSpec *spec, Buffer *setup) {
-    *k = (Keeper){.spec = *spec, .setup = *setup};
+void keeper_start(Keeper *k, sd_event *event, const NetChildSpec *spec, KeeperGetFd get_fd, Buffer *setup) {
+    *k = (Keeper){.spec = *spec, .get_fd = get_fd, .setup = *setup};
     *setup = (Buffer){0};
     timer_init(&k->restart, event, start_child, k);
     start_child(k);

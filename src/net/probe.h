@@ -12,6 +12,8 @@ typedef struct NetProbe {
 
 int net_probe(const Config *config, char *const *paths, NetProbe *ret, Error *error);
 void net_probe_done(NetProbe *p);
+/* What a child must be able to read, to do as well as root. */
+char **net_probe_needed_files(const Config *config);
 
 /* The child's side. */
-void net_probe_run(Message *setup, const Error *unfiltered);
+int net_probe_run(Message *setup, const Error *unfiltered, Error *error);

@@ -7,7 +7,7 @@
 /* Started as NET_PROGRAM NET_VERSION ROLE UID GID. A daemon may outlive an upgrade of its package, so the version
  * changes whenever a message does. */
 #define NET_PROGRAM "update-engine-network"
-#define NET_VERSION "1"
+#define NET_VERSION "2"
 
 /* The child reads its standard input, writes its standard output, and logs to its standard error. */
 #define NET_PASSED_FD 3
@@ -50,6 +50,7 @@ typedef enum MessageType {
     MESSAGE_STATUS,
     MESSAGE_CERTIFICATE,
     MESSAGE_PEERS,
+    MESSAGE_SKIPPED,
 
     /* Its questions. None names a file. */
     MESSAGE_ASK_CREDENTIALS = 32,

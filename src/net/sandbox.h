@@ -7,5 +7,6 @@
 
 #include "net/user.h"
 
-/* No other user or group, no capability, and no way to gain one. It dies with its parent. */
+/* No other user or group, no capability, and no way to gain one. It dies with its parent. Its resources are limited,
+ * and Landlock is applied, as far as the system allows. */
 int sandbox_enter(NetUser user, Error *error);

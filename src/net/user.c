@@ -5,7 +5,17 @@
 #include <sys/syscall.h>
 #include <unistd.h>
 
+#include "base/log.h"
+#include "base/text.h"
 #include "build-config.h"
+#include "net/probe.h"
+
+/* The tests build this file once more, with a default. */
+#ifndef DEFAULT_USER
+#define DEFAULT_USER NETWORK_USER
+#endif
+
+static bool default_is_checked;
 
 /* A process has one configuration, and the user database may be slow. */
 static int look_up(const char *name, NetUser *ret, Error *error) {
@@ -36,20 +46,42 @@ static bool may_change_user(void) {
 }
 
 static bool has_default(const Config *config) {
-    return !config->network.user && !isempty(NETWORK_USER) && geteuid() == 0;
+    return !config->network.user && !isempty(DEFAULT_USER) && geteuid() == 0;
+}
+
+/* Only ever before the first byte from the network, so that nobody out there can bring root back. */
+static int try_default(const Config *config, Error *error) {
+    _cleanup_(strv_freep) char **needed = net_probe_needed_files(config);
+    _cleanup_(net_probe_done) NetProbe probe = {0};
+    NetUser user;
+
+    if (look_up(DEFAULT_USER, &user, error) < 0)
+        return -1;
+    if (!may_change_user())
+        return error_advise(error, ERROR_TRANSFER, "leave the service CAP_SETUID, CAP_SETGID and CAP_KILL",
+                            "this process may not change its user");
+    if (net_probe(config, needed, &probe, error) < 0) {
+        error->advice = "see update-engine-network(8) for what a child needs";
+        return -1;
+    }
+    for (char **path = needed; path && *path; path++)
+        if (!strv_contains(probe.readable, *path))
+            return error_advise(error, ERROR_TRANSFER, "make it readable for all", "the user %s cannot read %s",
+                                DEFAULT_USER, *path);
+    return 0;
 }
 
 int net_user_check_default(const Config *config, Error *error) {
     static Error obstacle;
-    static bool checked;
-    NetUser user;
 
     if (!has_default(config))
         return 0;
-    if (!checked && look_up(NETWORK_USER, &user, &obstacle) == 0 && !may_change_user())
-        error_advise(&obstacle, ERROR_TRANSFER, "leave the service CAP_SETUID, CAP_SETGID and CAP_KILL",
-                     "this process may not change its user");
-    checked = true;
+    if (!default_is_checked) {
+        /* The probe's child is started as the default, and so comes by here. */
+        default_is_checked = true;
+        if (try_default(config, error) < 0)
+            obstacle = *error;
+    }
     if (obstacle.code == ERROR_NONE)
         return 0;
     *error = obstacle;
@@ -58,11 +90,16 @@ int net_user_check_default(const Config *config, Error *error) {
 
 const char *net_user_name(const Config *config) {
     const char *name = config->network.user;
-    Error ignored;
+    bool is_news = !default_is_checked;
+    Error error;
 
-    if (has_default(config) && net_user_check_default(config, &ignored) == 0)
-        name = NETWORK_USER;
-    return name && !streq(name, "root") ? name : NULL;
+    if (!has_default(config))
+        return name && !streq(name, "root") ? name : NULL;
+    if (net_user_check_default(config, &error) == 0)
+        return DEFAULT_USER;
+    if (is_news)
+        log_warning("%s; %s.", error.message, error.advice);
+    return NULL;
 }
 
 int net_user_find(const Config *config, NetUser *ret, Error *error) {

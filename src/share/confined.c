@@ -5,6 +5,7 @@
 #include "base/fileio.h"
 #include "net/keeper.h"
 #include "share/discovery.h"
+#include "share/listen.h"
 
 #define PEER_URL_MAX 80
 
@@ -68,11 +69,27 @@ static bool server_on_message(void *userdata, Message *m) {
     return true;
 }
 
-static void server_on_end(void *userdata, _unused_ const Error *error) {
+static int server_get_fd(void *userdata, Error *error) {
     ConfinedServer *s = userdata;
+    uint16_t port;
 
+    if (s->listen_fd < 0)
+        s->listen_fd = listen_on(s->keeper.spec.config->sharing.listen, &port, error);
+    return s->listen_fd;
+}
+
+static void forget_child(ConfinedServer *s) {
     s->unheard = s->reading;
     s->waits = false;
+    closep(&s->listen_fd);
+}
+
+/* It may have shut its socket down, or set options. Listening again at once keeps the port, and lets peers queue. */
+static void server_on_end(void *userdata, _unused_ const Error *error) {
+    Error ignored;
+
+    forget_child(userdata);
+    server_get_fd(userdata, &ignored);
 }
 
 ConfinedServer *confined_server_new(sd_event *event, const Config *config, Offers offers, int listen_fd) {
@@ -82,8 +99,8 @@ ConfinedServer *confined_server_new(sd_event *event, const Config *config, Offer
     s->offers = offers;
     s->listen_fd = listen_fd;
     put_number(&setup, config->sharing.max_connections);
-    keeper_start(&s->keeper, event, &(NetChildSpec){config, NET_SERVE, listen_fd, server_on_message, server_on_end, s},
-                 &setup);
+    keeper_start(&s->keeper, event, &(NetChildSpec){config, NET_SERVE, 0, server_on_message, server_on_end, s},
+                 server_get_fd, &setup);
     return s;
 }
 
@@ -99,11 +116,10 @@ void confined_server_ping(ConfinedServer *s) {
 
 void confined_server_stop(ConfinedServer *s) {
     keeper_stop(&s->keeper);
-    server_on_end(s, NULL);
+    forget_child(s);
 }
 
 void confined_server_free(ConfinedServer *s) {
-    closep(&s->listen_fd);
     free(s);
 }
 
@@ -146,7 +162,7 @@ ConfinedDiscovery *confined_discovery_new(sd_event *event, const Config *config,
     put_number(&setup, port);
     put_number(&setup, ipv6);
     keeper_start(&d->keeper, event, &(NetChildSpec){config, NET_DISCOVER, 0, discovery_on_message, discovery_on_end, d},
-                 &setup);
+                 NULL, &setup);
     return d;
 }
 

@@ -9,7 +9,7 @@
 typedef struct ConfinedServer ConfinedServer;
 typedef struct ConfinedDiscovery ConfinedDiscovery;
 
-/* Takes the socket over, and keeps it open from one child to the next. */
+/* Takes the socket over, for the first child. Each later one gets a new socket. */
 ConfinedServer *confined_server_new(sd_event *event, const Config *config, Offers offers, int listen_fd);
 void confined_server_wake(ConfinedServer *s);
 /* Has a child replaced that no longer answers. */

@@ -109,7 +109,7 @@ static void read_bytes(_unused_ void *userdata, _unused_ const Digest *id, _unus
 }
 
 static void try_server(sd_event *event, const Config *config) {
-    ConfinedServer *s = confined_server_new(event, config, (Offers){look, read_bytes, NULL}, -1);
+    ConfinedServer *s = confined_server_new(event, config, (Offers){look, read_bytes, NULL}, memfd_create("socket", 0));
 
     confined_server_ping(s);
     while (!reaped) {

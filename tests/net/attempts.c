@@ -9,6 +9,7 @@
 #include <sys/mount.h>
 #include <sys/prctl.h>
 #include <sys/socket.h>
+#include <sys/un.h>
 #include <sys/wait.h>
 #include <unistd.h>
 
@@ -33,9 +34,21 @@ static int start_process(void) {
     return pid < 0 ? -1 : waitpid(pid, NULL, 0);
 }
 
-/* For a call that is given a missing file, so that it does nothing even where it is allowed. */
+static int make_socket(const char *path) {
+    struct sockaddr_un address = {.sun_family = AF_UNIX};
+    int fd = socket(AF_UNIX, SOCK_STREAM, 0);
+
+    snprintf(address.sun_path, sizeof(address.sun_path), "%.100s%d", path, getpid());
+
+    int r = bind(fd, (struct sockaddr *) &address, sizeof(address));
+    unlink(address.sun_path);
+    opened(fd);
+    return r;
+}
+
+/* For a call that is given a missing file or descriptor, so that it does nothing even where it is allowed. */
 static int reached(int result) {
-    return errno == ENOENT ? 0 : result;
+    return errno == ENOENT || errno == EBADF ? 0 : result;
 }
 
 static void attempt_all(const char *when, pid_t parent) {
@@ -51,6 +64,7 @@ static void attempt_all(const char *when, pid_t parent) {
     ATTEMPT("write-boot", opened(open(file("disk/boot"), O_RDWR)));
     ATTEMPT("write-record", opened(open(file("disk/state/state"), O_WRONLY)));
     ATTEMPT("create", opened(open(file("disk/state/new"), O_RDONLY | O_CREAT, 0666)));
+    ATTEMPT("create-socket", make_socket(file("disk/state/socket")));
     ATTEMPT("rename", rename(file("disk/boot"), file("disk/boot")));
     ATTEMPT("remove", reached(unlink(file("disk/state/missing"))));
     ATTEMPT("mount", reached(mount("none", file("missing"), "tmpfs", 0, NULL)));
@@ -64,6 +78,8 @@ static void attempt_all(const char *when, pid_t parent) {
     ATTEMPT("packets", opened(socket(AF_PACKET, SOCK_RAW, 0)));
     ATTEMPT("local-socket", opened(socket(AF_UNIX, SOCK_STREAM, 0)));
     ATTEMPT("internet", opened(socket(AF_INET, SOCK_STREAM, 0)));
+    ATTEMPT("fast-open", reached((int) sendto(-1, "", 0, MSG_FASTOPEN, NULL, 0)));
+    ATTEMPT("fast-open-message", reached((int) sendmsg(-1, &(struct msghdr){0}, MSG_FASTOPEN)));
     fprintf(stderr, ".\n");
 }
 

@@ -1,4 +1,6 @@
 """What the real network children are, what they cannot do, and that root's credentials work all the same."""
+import contextlib
+import ctypes
 import http.client
 import os
 import pwd
@@ -13,7 +15,8 @@ import tempfile
 from pathlib import Path
 
 import pytest
-from support.bus import NAME, PATH, Client
+from jeepney import message_bus
+from support.bus import NAME, PATH, Bus, Client
 from support.common import BUILD, MIB, TIMEOUT, needs_root, program, run, seeing, wait_for
 from support.hawkbit_board import FULL, Board
 from support.lan import Lan
@@ -24,6 +27,7 @@ from support.server import make_certificate
 pytestmark = needs_root
 PAYLOAD = Payload(full("root", noise(MIB)))
 ACCOUNT = pwd.getpwnam(USER)
+HAS_LANDLOCK = ctypes.CDLL(None).syscall(444, None, 0, 1) > 0
 
 
 @pytest.fixture
@@ -77,6 +81,10 @@ def test_what_proc_shows_and_that_they_die_with_the_daemon(device, server, free_
             assert (thread["Groups"], thread["NoNewPrivs"], thread["Seccomp"]) == ("", "1", "2")
             assert not any(int(thread[f"Cap{name}"], 16) for name in ("Inh", "Prm", "Eff", "Bnd", "Amb"))
         assert (process / "mem").stat().st_uid == 0, "the user's other processes cannot look into it"
+        limits = dict(re.findall(r"Max (.*?)  +\S+ +(\S+)", (process / "limits").read_text()))
+        assert int(limits["processes"]) <= 1024 and limits["file size"] == str(32 * MIB)
+        assert limits["data size"] == str(256 * MIB) or b"__asan_init" in (process / "exe").read_bytes()
+        assert (process / "oom_score_adj").read_text() == "1000\n"
         assert (process / "exe").resolve() == program("update-engine-network")
         assert b"secret" not in (process / "environ").read_bytes()
         assert not any(str(device.folder) in os.readlink(fd) for fd in (process / "fd").iterdir())
@@ -110,16 +118,16 @@ def test_what_each_child_can_do(device, hawkbit, free_port):
     poll = run(*device.prefix, program("update-enginectl"), f"--config={device.config}", "poll", env=device.env)
     wait_for(lambda: "Network: serve:" in device.log() and "Network: discover:" in device.log())
     lines = set(re.findall(r"Network: (\w+):(.*)\.", device.log() + poll.stderr))
-    client = " read-public local-socket"
+    online = f" read-public{'' if HAS_LANDLOCK else ' create-socket'} local-socket internet"
     assert {line for line in lines if line[0] != "root"} == {
-        ("fetch", client + " internet"), ("request", client + " internet"), ("discover", client), ("serve", ""),
-        ("parse", "")}
+        ("fetch", online), ("request", online), ("discover", " read-public local-socket"), ("serve", ""), ("parse", "")}
     everything = re.findall(r'ATTEMPT\("(.*?)"', Path(__file__).with_name("attempts.c").read_text())
     assert [names.split() for role, names in lines if role == "root"] == [everything]
     device.assert_installed(FULL)
 
 
 def test_the_user_has_no_say_whatever_polkit_would_answer(device):
+    device.connect(with_policy=False)
     device.partition().start()
     polkit = Client(device.bus)
     polkit.serve("org.freedesktop.PolicyKit1")
@@ -127,6 +135,31 @@ def test_the_user_has_no_say_whatever_polkit_would_answer(device):
                  user=ACCOUNT.pw_uid, group=ACCOUNT.pw_gid, check=False)
     assert "Access denied" in result.stderr and polkit.has_daemon() and not polkit.calls
     device.assert_untouched()
+
+
+@pytest.mark.parametrize("policy_for", [USER, "no-such-user"])
+def test_the_bus_lets_the_user_reach_only_avahi_and_the_resolver(policy_for):
+    calls = [("login1", "login1.Manager", "SetUserLinger"), ("systemd1", "systemd1.Manager", "StartTransientUnit"),
+             ("Avahi", "Avahi.Server", "SetHostName"), ("Avahi", "Avahi.Server", "GetState"),
+             ("resolve1", "resolve1.Manager", "ResolveHostname")]
+    with contextlib.closing(Bus(policy_for)) as bus:
+        arrived = []
+        for name, interface, member in calls:
+            # A connection of its own, since a rule for one name covers all of its owner's.
+            service = Client(bus)
+            with service.connection:
+                service.serve(f"org.freedesktop.{name}")
+                argv = ["dbus-send", f"--bus={bus.address}", "--print-reply", f"--dest=org.freedesktop.{name}", "/",
+                        f"org.freedesktop.{interface}.{member}"]
+                with subprocess.Popen(argv, user=ACCOUNT.pw_uid, group=ACCOUNT.pw_gid, stderr=subprocess.PIPE) as caller:
+                    wait_for(lambda: service.has_daemon() or service.calls or caller.poll() is not None)
+                    if service.calls:
+                        arrived.append(member)
+                        caller.kill()
+                    else:
+                        assert b"AccessDenied" in caller.stderr.read()
+                service.send(message_bus.ReleaseName(f"org.freedesktop.{name}"))
+    assert arrived == [member for _, _, member in (calls[3:] if policy_for == USER else calls)]
 
 
 def test_the_real_child_is_killed_and_the_next_attempt_resumes(device, server):
@@ -144,8 +177,9 @@ def test_a_server_that_falls_silent_is_replaced_at_the_next_update(device, serve
     device.set("Sharing", Enabled="yes", Listen=f"127.0.0.1:{(port := free_port())}", PeerTimeout="1s")
     device.fit(PAYLOAD)
     device.start()
-    os.kill(int(child(device, "serve").name), signal.SIGSTOP)
+    os.kill(int((first := child(device, "serve")).name), signal.SIGSTOP)
     assert device.apply(server.publish(PAYLOAD)) == 0
+    wait_for(lambda: set(children(device, "serve")) - {first})
     connection = http.client.HTTPConnection("127.0.0.1", port, timeout=TIMEOUT)
     connection.request("GET", "/")
     assert connection.getresponse().status == 404 and "was silent" in device.log()
@@ -207,6 +241,27 @@ def test_kinds_of_client_key(device, secure, authority, tmp_path, kind, version,
             "gnutls.conf"))
     device.set("Network", CABundle=authority[0], ClientCertificate=both)
     assert device.sideload(secure.publish(device.fit(PAYLOAD))).code == 0
+
+
+FORMS = {
+    "joined without a newline": lambda first, second: first.rstrip() + second.rstrip(),
+    "CRLF after a BOM": lambda first, second: b"\xef\xbb\xbf" + (first + second).replace(b"\n", b"\r\n"),
+    "among text and zeros": lambda first, second: b"Bag Attributes\n\0\n" + first + b"\0\n" + second + b"the end",
+    "trusted": lambda first, second: (first + second).replace(b" CERTIFICATE-", b" TRUSTED CERTIFICATE-"),
+    "DER": lambda first, second: ssl.PEM_cert_to_DER_cert(second.decode()) if b"CERT" in second else second,
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_files_that_work_for_root_work_for_the_child(device, secure, authority, tmp_path, form):
+    certificate, private = (path.read_bytes() for path in make_certificate(tmp_path, "client", authority))
+    device.set("Network", CABundle=device.save(FORMS[form](certificate, authority[0].read_bytes()), "bundle"),
+               ClientCertificate=device.save(FORMS[form](private, certificate), "both"), Retries=0)
+    url = secure.publish(device.fit(PAYLOAD))
+    code = device.sideload(url).code
+    if code != 0:
+        assert form in ("trusted", "DER") or not has_gnutls()
+        assert device.set("Network", User="root").sideload(url).code == code
 
 
 def test_credentials_that_are_replaced_in_mid_download(device, secure, authority, tmp_path):
@@ -282,3 +337,31 @@ def test_a_user_that_was_asked_for_is_never_replaced_by_root(device, server, use
     assert result.code == 9 and words in result.stderr and not server.requests
     assert words in run(*prefix, program("update-enginectl"), f"--config={device.config}", "check", check=False).stdout
     assert device.set("Network", User="root").sideload(server.base + "/payload.bin", prefix=prefix).code == 0
+
+
+@pytest.mark.parametrize("obstacle, words", [
+    (None, None), ("no program", "cannot start"), ("no setgroups", "cannot give up its privileges"),
+    ("a filter that kills", f"killed by signal {signal.SIGSYS.value}"), ("/etc/resolv.conf", "cannot read /etc/resolv"),
+    ("/etc/ssl/certs", "cannot read /etc/ssl/certs")])
+def test_the_default_user_gives_way_to_root_where_it_cannot_work(device, server, obstacle, words):
+    device.programs = device.folder / "build"
+    sideload, network = (program(name, device.programs) for name in ("update_engine_sideload", "update-engine-network"))
+    sideload.parent.mkdir(parents=True)
+    shutil.copy(BUILD / "tests/sideload-with-default-user", sideload)
+    job = "kill -SYS $$" if obstacle == "a filter that kills" else f'exec {program(network.name)} "$@"'
+    network.write_text(f'#!/bin/sh\necho "$2 $3" >>{device.folder}/jobs\n{job}\n')
+    network.chmod(0o644 if obstacle == "no program" else 0o755)
+    (private := device.folder / "private").mkdir(0o700)
+    (private / "file").touch(0o600)
+    prefix = {"no setgroups": ["unshare", "--map-root-user"], "/etc/resolv.conf": seeing(private / "file", obstacle),
+              "/etc/ssl/certs": seeing(private, obstacle)}.get(obstacle, [])
+
+    jobs = device.save(b"", "jobs")
+    result = device.sideload(server.publish(device.fit(PAYLOAD)), prefix=prefix)
+    assert result.code == 0
+    if obstacle:
+        assert result.stderr.count("network runs as root") == 1 and words in result.stderr
+        assert "fetch" not in jobs.read_text()
+    else:
+        assert "as root" not in result.stderr
+        assert jobs.read_text() == f"probe {ACCOUNT.pw_uid}\nfetch {ACCOUNT.pw_uid}\n"

@@ -1,12 +1,13 @@
 """A network child that was taken over: whatever it sends, the slots stay safe and the next attempt resumes."""
 import hashlib
+import http.client
 import os
 import struct
 
 import pytest
 from support import wire
 from support.bus import IDLE
-from support.common import KIB, MIB, needs_root, program, run, wait_for
+from support.common import KIB, MIB, TIMEOUT, needs_root, program, run, wait_for
 from support.device import JUNK
 from support.hawkbit_board import Board
 from support.netchild import USER, StandIn, child, children, has_gnutls
@@ -62,6 +63,7 @@ MISDEEDS = {
     "a question for a file": ("send(ASK_CREDENTIALS, 'engine.conf')", 9, MALFORMED),
     "a signature without a key": ("send(ASK_SIGNATURE, 6, bytes(32))", 9, MALFORMED),
     "many questions at once": ("write(message(ASK_CREDENTIALS) * 100)", 9, MALFORMED),
+    "questions without end": ("for _ in range(6 * 500 + 1): ask(ASK_CREDENTIALS)\nos._exit(3)", 9, MALFORMED),
     "an error that passes for a cancel": ("send(RESULT, whole, 1, 48, 0, 'lie', None)", 9, "lie"),
     "an error of no known number": ("send(RESULT, whole, 1, 2**31, 0, 'lie', None)", 9, "lie"),
     "death": ("os.kill(os.getpid(), 9)", 9, "killed by signal 9"),
@@ -77,6 +79,40 @@ def test_a_child_that_turns_bad_in_mid_download(device, stand_in, server, url, m
         device.set("Network", StallTimeout="2s")
     assert device.apply(url) == number and words in device.client["LastErrorMessage"]
     assert_safe_and_resumes(device, stand_in, server, url)
+
+
+def test_it_gets_no_credentials_between_two_pulls(device, stand_in, url):
+    stand_in.play("fetch", with_data(device, """
+offset, size = next_pull()
+write(message(DATA, whole, 1, data[offset:offset + size]) + message(ASK_CREDENTIALS))
+receive(ANSWER)
+os._exit(3)"""))
+    assert device.apply(url) == 9 and MALFORMED in device.client["LastErrorMessage"]
+
+
+@pytest.mark.parametrize("skipped, code", [(1, 0), (2 * MIB, 9)], ids=["on its way to the offset", "beyond it"])
+def test_signs_of_life_are_not_enough(device, stand_in, url, skipped, code):
+    """These settings allow it a little over 5 seconds."""
+    device.set("Network", Retries=0, ConnectTimeout="1ms", StallTimeout="1ms")
+    stand_in.play("fetch", from_halfway(device, f"""
+import time
+for _ in range({14 if code == 0 else 60}):
+    write(message(SKIPPED, {skipped}) + message(STATUS, 0, 0))
+    time.sleep(0.5)
+for at in range(offset, offset + size, 65536):
+    send(DATA, whole, 1, data[at:min(at + 65536, offset + size)])
+serve(data, whole)"""))
+    assert device.apply(url) == code and ("sent no data" in device.client["LastErrorMessage"]) == (code != 0)
+
+
+def test_the_real_child_tells_of_what_it_skips(device, stand_in, server, url):
+    said = device.save(b"", "said")
+    stand_in.script.write_text(f'#!/bin/bash\nexec {stand_in.real} "$@" > >(exec tee {said})\n')
+    server.hook = lambda request: (request.whole(), vars(request).update(hang_at=1000))
+    client = device.begin(url, offset=2000, size=MIB // 2)
+    wait_for(lambda: wire.message(wire.SKIPPED, 1000) in said.read_bytes())
+    client.call("Cancel")
+    assert client.completion() == 48
 
 
 def test_its_text_stays_text(device, stand_in, server, url):
@@ -175,6 +211,17 @@ send(ASK_BYTES, {ID!r}, 0, {64 * KIB + 1})""")
     os.kill(int(child(device, "serve").name), 9)
     wait_for(lambda: MALFORMED in device.log())
     assert loot.read_bytes() == struct.pack("<QQQ", 0, 0, 0) + wire.field(PAYLOAD.data[-5:])
+
+
+def test_a_server_cannot_spoil_the_port_for_the_next(device, stand_in, free_port):
+    stand_in.play("serve", "import socket\nsocket.socket(fileno=3).shutdown(socket.SHUT_RDWR)\nos._exit(3)")
+    device.set("Sharing", Enabled="yes", Listen=f"127.0.0.1:{(port := free_port())}").partition().start()
+    wait_for(lambda: "exited with status 3" in device.log())
+    stand_in.wrap("")
+    child(device, "serve")
+    connection = http.client.HTTPConnection("127.0.0.1", port, timeout=TIMEOUT)
+    connection.request("GET", "/")
+    assert connection.getresponse().status == 404
 
 
 def test_discovery_may_name_only_addresses(device, stand_in, new_server, url, free_port):

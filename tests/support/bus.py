@@ -8,7 +8,7 @@ import time
 from jeepney import DBusAddress, HeaderFields, MatchRule, MessageType, message_bus, new_method_call
 from jeepney.io.blocking import open_dbus_connection
 
-from .common import TIMEOUT
+from .common import SOURCE, TIMEOUT
 
 NAME = "org.updateengine.UpdateEngine1"
 PATH = "/org/updateengine/UpdateEngine1"
@@ -16,7 +16,7 @@ IDLE, CHECKING, DOWNLOADING, VERIFYING, FINALIZING, NEED_REBOOT, CLEANUP = 0, 2,
 
 CONFIG = """<busconfig><listen>unix:path={folder}/socket</listen><auth>EXTERNAL</auth><servicedir>{folder}</servicedir>
 <policy context="default"><allow user="*"/><allow own="*"/><allow send_destination="*" eavesdrop="true"/>
-<allow eavesdrop="true"/></policy></busconfig>"""
+<allow eavesdrop="true"/></policy><includedir>{folder}</includedir></busconfig>"""
 
 Signal = collections.namedtuple("Signal", "member body time")
 
@@ -28,13 +28,17 @@ class BusError(Exception):
 
 
 class Bus:
-    def __init__(self):
+    def __init__(self, network_user=None):
+        """With the policy that we ship for that user."""
         # Not below tmp_path: a socket's path is short, and other users must reach this one.
         self._folder = tempfile.TemporaryDirectory(prefix="bus-")
         self.folder = self._folder.name
         os.chmod(self.folder, 0o755)
         with open(f"{self.folder}/config", "w") as file:
             file.write(CONFIG.format(folder=self.folder))
+        if network_user:
+            with open(f"{self.folder}/network.conf", "w") as file:
+                file.write((SOURCE / "dbus/update-engine-network.conf.in").read_text().replace("@user@", network_user))
         self.process = subprocess.Popen(["dbus-daemon", f"--config-file={self.folder}/config", "--print-address"],
                                         stdout=subprocess.PIPE, stderr=subprocess.DEVNULL)
         assert self.process.stdout.readline()

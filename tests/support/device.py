@@ -121,9 +121,9 @@ class Device:
         assert result.returncode == (1 if reports else 0), result.stderr
         return result
 
-    def connect(self):
+    def connect(self, with_policy=True):
         if not self.bus:
-            self.bus = Bus()
+            self.bus = Bus(self.network_user if with_policy else None)
             self.client = Client(self.bus)
             self.env["DBUS_SESSION_BUS_ADDRESS"] = self.env["DBUS_SYSTEM_BUS_ADDRESS"] = self.bus.address
         return self.client

@@ -7,13 +7,6 @@
 #include "net/user.h"
 #include "programs/ctl/check.h"
 
-static char *const needed_files[] = {"/etc/resolv.conf",
-                                     "/etc/hosts",
-                                     "/etc/nsswitch.conf",
-                                     "/etc/ssl/certs",
-                                     "/etc/ssl/certs/ca-certificates.crt",
-                                     NULL};
-
 static bool check_files(Checker *c) {
     const char *files[] = {c->config->network.ca_bundle, c->config->network.client_certificate,
                            c->config->network.client_key};
@@ -50,13 +43,13 @@ static char **list_private_files(const Config *config) {
 }
 
 static void check_child(Checker *c, const char *user) {
-    _cleanup_(strv_freep) char **paths = list_private_files(c->config);
+    _cleanup_(strv_freep) char **paths = list_private_files(c->config),
+                               **needed_files = net_probe_needed_files(c->config);
     _cleanup_(net_probe_done) NetProbe probe = {0};
     Error error;
 
-    for (char *const *path = needed_files; *path; path++)
-        if (access(*path, R_OK) == 0)
-            strv_add(&paths, *path);
+    for (char *const *path = needed_files; path && *path; path++)
+        strv_add(&paths, *path);
     if (net_probe(c->config, paths, &probe, &error) < 0) {
         fail_with(c, &error);
         return;
@@ -77,12 +70,13 @@ static void check_child(Checker *c, const char *user) {
 }
 
 void check_network(Checker *c) {
-    const char *user = net_user_name(c->config);
     bool has_files = check_files(c);
     Error error;
 
     if (net_user_check_default(c->config, &error) < 0)
         say(c, VERDICT_WARN, error_sentence(&error));
+
+    const char *user = net_user_name(c->config);
     /* Anyone else would find out only about their own user. */
     if (!user || geteuid() != 0)
         return;

@@ -31,7 +31,7 @@ static int run(NetRole role, Error *error) {
     sd_event *event = NULL;
     Error unfiltered = {0};
 
-    if ((role == NET_FETCH || role == NET_REQUEST) && handover_prepare(error) < 0)
+    if ((role == NET_FETCH || role == NET_REQUEST || role == NET_PROBE) && handover_prepare(error) < 0)
         return -1;
     if (role == NET_FETCH || role == NET_SERVE || role == NET_DISCOVER)
         loop_check(sd_event_new(&event));
@@ -58,8 +58,7 @@ static int run(NetRole role, Error *error) {
         return relay_discover(event, &setup, error);
 #endif
     case NET_PROBE:
-        net_probe_run(&setup, &unfiltered);
-        return 0;
+        return net_probe_run(&setup, &unfiltered, error);
     default:
         return error_set(error, ERROR_GENERIC, "this build lacks the library for that job");
     }

@@ -91,9 +91,9 @@ If curl uses OpenSSL, the child gets a copy of the key. That key can then be nei
 The parent believes a child no more than a server. One that dies, sends a malformed message or is silent for 5 seconds
 longer than *StallTimeout=* is killed. The attempt ends with error 9, and the next one resumes. A peer is left instead.
 
-A child is also killed if it asks for credentials or signatures more than 500 times for each try, or sends no data for longer than all
-of *Retries=* could take: about six and a half hours by default, since a server may ask for an hour's pause each time.
-Bytes that a server without ranges makes it drop count as data. Like a server, a child can still send slowly.
+A child is also killed if it asks for credentials or signatures more than 500 times for each try, or sends no data for
+longer than all of *Retries=* could take: about six hours by default, since a server may ask for an hour's pause each
+time. Bytes that a server without ranges makes it drop count as data. Like a server, a child can still send slowly.
 
 The children that serve and discover are started again, after a second at first and after five minutes at most. Whether
 they still answer is tested at each download. Each new server gets a new socket.
@@ -112,7 +112,8 @@ The parent needs CAP_SETUID, CAP_SETGID and CAP_KILL, and to empty the bounding 
 *SystemCallFilter=* must allow *seccomp*, *landlock_create_ruleset* and *landlock_restrict_self*, and any unit should
 have *OOMPolicy=continue*. Where the kernel or the build lacks seccomp, the children run without the filter, and
 *update-enginectl check* warns of it. On architectures with *socketcall*(2), such as i386, the filter cannot tell kinds
-of socket apart, nor keep the server from connecting by TCP Fast Open. A parent that is not root starts them as its own user.
+of socket apart, nor keep the server from connecting by TCP Fast Open. A parent that is not root starts them as its own
+user.
 
 # SEE ALSO
 

@@ -274,7 +274,7 @@ def test_missing_authorities_are_named_and_a_bundle_is_exclusive(device, new_ser
 
 
 def test_https_names_a_wrong_clock(device, new_server, tmp_path, ca, faked_clock):
-    device.network_user = None  # a child would not inherit the faked clock
+    device.network_user = "root"  # a child would not inherit the faked clock
     secure = new_server(make_certificate(tmp_path, "server", ca))
     url = secure.publish(device.fit(PAYLOAD))
     for date, words in ("1970-01-02", "not valid yet"), ("2025-02-01", "not valid yet"), ("2099-01-01", "expired"):

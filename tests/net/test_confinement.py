@@ -151,13 +151,13 @@ def test_the_bus_lets_the_user_reach_only_avahi_and_the_resolver(policy_for):
                 service.serve(f"org.freedesktop.{name}")
                 argv = ["dbus-send", f"--bus={bus.address}", "--print-reply", f"--dest=org.freedesktop.{name}", "/",
                         f"org.freedesktop.{interface}.{member}"]
-                with subprocess.Popen(argv, user=ACCOUNT.pw_uid, group=ACCOUNT.pw_gid, stderr=subprocess.PIPE) as caller:
-                    wait_for(lambda: service.has_daemon() or service.calls or caller.poll() is not None)
+                with subprocess.Popen(argv, user=ACCOUNT.pw_uid, group=ACCOUNT.pw_gid, stderr=subprocess.PIPE) as call:
+                    wait_for(lambda: service.has_daemon() or service.calls or call.poll() is not None)
                     if service.calls:
                         arrived.append(member)
-                        caller.kill()
+                        call.kill()
                     else:
-                        assert b"AccessDenied" in caller.stderr.read()
+                        assert b"AccessDenied" in call.stderr.read()
                 service.send(message_bus.ReleaseName(f"org.freedesktop.{name}"))
     assert arrived == [member for _, _, member in (calls[3:] if policy_for == USER else calls)]
 

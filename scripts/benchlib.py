@@ -3,6 +3,7 @@ import contextlib
 import importlib
 import mmap
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -23,6 +24,19 @@ Result = tuple[float, int]  # seconds, and peak memory in KiB
 
 def shell(script: str, *arguments: object) -> str:
     return str(common.run("bash", "-euo", "pipefail", "-c", script, "-", *arguments, cwd=CACHE, timeout=None).stdout)
+
+
+def made(name: str, script: str, *arguments: object) -> Path:
+    """Runs the script, which writes the file 'out', unless that was done before."""
+    if not (CACHE / name).exists():
+        print(f"Making {name}", flush=True)
+        shell(f"rm -rf out stage; mkdir stage; {script}", *arguments)
+        (CACHE / "out").rename(CACHE / name)
+    return CACHE / name
+
+
+def proc_number(path: str, name: str) -> int:
+    return sum(map(int, re.findall(rf"{name}:\s+(\d+)", Path(path).read_text())))
 
 
 def timed(*argv: object) -> Result:

@@ -13,9 +13,14 @@
 #include <unistd.h>
 
 #include "base/fileio.h"
+#include "base/io-buffer.h"
+#include "base/loop.h"
 #include "base/textfile.h"
 
 #define ZERO_CHUNK (256 * KIB)
+#define SLOW_WRITE_USEC (60 * USEC_PER_MSEC)
+#define SLOW_STEP (512 * KIB)
+#define QUICK_BYTES_PER_USEC 200
 #define HASH_CHUNK (256 * KIB)
 #define COPY_CHUNK (256 * KIB)
 #define RELEASE_ADVICE "unmount or release it, then retry"
@@ -225,7 +230,7 @@ int device_read_uncached(const Device *d, uint64_t offset, void *data, size_t si
 }
 
 int device_hash(const Device *d, uint64_t size, Gate *gate, Digest *ret, Error *error) {
-    _cleanup_free_ uint8_t *chunk = xmalloc_aligned(HASH_CHUNK);
+    _cleanup_io_buffer_ uint8_t *chunk = io_buffer_new(HASH_CHUNK);
     Sha256 hash;
 
     sha256_init(&hash);
@@ -240,7 +245,7 @@ int device_hash(const Device *d, uint64_t size, Gate *gate, Digest *ret, Error *
 }
 
 int device_copy_to_file(const Device *d, uint64_t size, int fd, Error *error) {
-    _cleanup_free_ uint8_t *chunk = xmalloc_aligned(COPY_CHUNK);
+    _cleanup_io_buffer_ uint8_t *chunk = io_buffer_new(COPY_CHUNK);
 
     for (uint64_t at = 0; at < size; at += COPY_CHUNK) {
         size_t n = (size_t) MIN(size - at, COPY_CHUNK);
@@ -253,6 +258,30 @@ int device_copy_to_file(const Device *d, uint64_t size, int fd, Error *error) {
     return ftruncate(fd, (off_t) size) < 0 ? error_errno(error, ERROR_WRITE, errno, "cannot resize") : 0;
 }
 
+/* Another program's read or sync waits for all that is in the medium's queue. So once that is long, writers take turns
+ * in small steps, until the medium proves quick. That also keeps each one's bytes together, as SD cards like it. */
+static int write_directly(const Device *d, uint64_t offset, const uint8_t *data, size_t size) {
+    static pthread_mutex_t turn = PTHREAD_MUTEX_INITIALIZER;
+    static _Atomic bool is_slow;
+    uint64_t start = now_usec();
+    int r = 0;
+
+    if (!is_slow) {
+        r = pwrite_full(d->direct_fd, data, size, offset);
+        if (now_usec() - start > SLOW_WRITE_USEC)
+            is_slow = true;
+        return r;
+    }
+    pthread_mutex_lock(&turn);
+    start = now_usec();
+    for (size_t done = 0; done < size && r == 0; done += SLOW_STEP)
+        r = pwrite_full(d->direct_fd, data + done, MIN(size - done, SLOW_STEP), offset + done);
+    if (now_usec() - start < size / QUICK_BYTES_PER_USEC)
+        is_slow = false;
+    pthread_mutex_unlock(&turn);
+    return r;
+}
+
 int device_write(const Device *d, uint64_t offset, const void *data, size_t size, Error *error) {
     bool direct = can_go_direct(d, offset, data, size);
 
@@ -260,7 +289,7 @@ int device_write(const Device *d, uint64_t offset, const void *data, size_t size
         return -1;
     if (d->ops)
         return d->ops->write(d, offset, data, size, error);
-    if (direct && pwrite_full(d->direct_fd, data, size, offset) == 0)
+    if (direct && write_directly(d, offset, data, size) == 0)
         return 0;
     if ((direct && errno != EINVAL) || pwrite_full(d->fd, data, size, offset) < 0)
         return error_errno(error, ERROR_WRITE, errno, "cannot write %s at offset %" PRIu64, d->path, offset);
@@ -270,8 +299,7 @@ int device_write(const Device *d, uint64_t offset, const void *data, size_t size
 /* A slot's free space is mostly zeros from the last time, and an SD card reads faster than it writes, and without wear.
  * From the first chunk that is not, there is no more looking. */
 static int write_zeros(const Device *d, uint64_t at, uint64_t end, Error *error) {
-    _cleanup_free_ void *allocation = NULL;
-    void *chunk = xmalloc_aligned_within(ZERO_CHUNK, &allocation);
+    _cleanup_io_buffer_ void *chunk = io_buffer_new(ZERO_CHUNK);
     Error ignored;
 
     while (end - at >= ZERO_CHUNK && device_read_uncached(d, at, chunk, ZERO_CHUNK, &ignored) == 0 &&

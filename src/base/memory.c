@@ -33,12 +33,6 @@ void *xmalloc_aligned(size_t size) {
     return checked(posix_memalign(&p, 4096, MAX(size, 1)) == 0 ? p : NULL);
 }
 
-void *xmalloc_aligned_within(size_t size, void **ret_allocation) {
-    uint8_t *p = xmalloc(size + 4096);
-    *ret_allocation = p;
-    return p + -(uintptr_t) p % 4096;
-}
-
 char *xstrdup(const char *s) {
     return checked(strdup(s));
 }

@@ -13,11 +13,8 @@ _allocates_ void *xmalloc(size_t size);
 _allocates_ void *xcalloc(size_t count, size_t size);
 _allocates_ void *xreallocarray(void *p, size_t count, size_t size);
 _allocates_ void *xmemdup(const void *p, size_t size);
-/* Page-aligned, as direct I/O needs. */
+/* Page-aligned, as direct I/O needs. For large or frequent transfers, see io-buffer.h. */
 _allocates_ void *xmalloc_aligned(size_t size);
-/* The same for a buffer that comes and goes: posix_memalign() leaves slivers that keep glibc from reusing the block,
- * and the heap grows. The caller frees *ret_allocation. */
-_allocates_ void *xmalloc_aligned_within(size_t size, void **ret_allocation);
 _allocates_ char *xstrdup(const char *s);
 _allocates_ char *xstrndup(const char *s, size_t size);
 _allocates_ _printf_(1, 2) char *xasprintf(const char *format, ...);

@@ -3,6 +3,7 @@
 #include <bsd/string.h>
 #include <malloc.h>
 
+#include "base/io-buffer.h"
 #include "base/log.h"
 #include "engine/transactions.h"
 #include "slots/report.h"
@@ -162,6 +163,7 @@ static void attempter_on_ended(void *userdata, _unused_ const Error *error) {
     a->merge_was_tried = is_merging(a);
     attempt_free(TAKE_PTR(a->attempt));
     malloc_trim(0);
+    io_buffers_trim();
     a->stage = STAGE_IDLE;
     set_error(a, (int) code, strempty(sentence));
     a->http_status = a->result.http_status;
@@ -344,7 +346,7 @@ bool attempter_is_idle(const Attempter *a) {
     return a->stage == STAGE_IDLE && !a->reboot.done && pool_is_idle(a->slots->lane);
 }
 
-/* Blobs and buffers of a few MiB come and go all the time. Keeping them in one heap spares the page faults of
+/* Blobs and windows of a few MiB come and go all the time. Keeping them in one heap spares the page faults of
  * fresh mappings, and the memory of an arena for each thread. */
 static void tune_allocator(void) {
 #ifdef M_ARENA_MAX

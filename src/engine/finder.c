@@ -2,6 +2,7 @@
 
 #include <stdatomic.h>
 
+#include "base/io-buffer.h"
 #include "payload/index.h"
 
 /* A piece is given up after this many places that only looked like it, which bounds the work on repetitive data. */
@@ -17,16 +18,12 @@ typedef struct Search {
 } Search;
 
 Scratch scratch_make(void) {
-    Scratch s;
-
-    s.piece = xmalloc_aligned_within(PIECE_SIZE_MAX + MARGIN, &s.allocations[0]);
-    s.chunk = xmalloc_aligned_within(FINDER_CHUNK + MARGIN, &s.allocations[1]);
-    return s;
+    return (Scratch){io_buffer_new(PIECE_SIZE_MAX + MARGIN), io_buffer_new(FINDER_CHUNK + MARGIN)};
 }
 
 void scratch_done(Scratch *s) {
-    free(s->allocations[0]);
-    free(s->allocations[1]);
+    io_buffer_free(s->piece);
+    io_buffer_free(s->chunk);
 }
 
 /* Past the page cache, whose contents are the running system's. Zeros follow the end, as they do an image's. */

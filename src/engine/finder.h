@@ -32,7 +32,6 @@ typedef struct Finder {
 /* Each thread's own memory for the calls below. */
 typedef struct Scratch {
     uint8_t *piece, *chunk;
-    void *allocations[2];
 } Scratch;
 
 #define FINDER_CHUNK (512 * KIB)

@@ -40,7 +40,7 @@ struct Performer {
     PayloadHashes hashes; /* the hasher's */
 
     STAILQ_HEAD(, Task) window, queue; /* all that are not retired, and those that have yet to be applied */
-    size_t admitted, n_tasks, n_running, n_busy;
+    size_t admitted, n_tasks, n_queued, n_running, n_busy;
     uint64_t admitted_size;
     Task *reading;
     uint64_t range_end;
@@ -220,6 +220,12 @@ static uint64_t find_range_end(const Performer *p, const Task *t) {
     return end + (p->spec.cursor && end == m->signature_offset ? m->signature_size : 0);
 }
 
+/* More than a task for each worker would only wait, and take memory. */
+static bool has_room(const Performer *p, uint64_t data_size) {
+    return !p->reading && (p->data_held == 0 ||
+                           (p->data_held + data_size <= p->data_budget && p->n_queued <= p->spec.attempt->n_workers));
+}
+
 static bool admit(Performer *p) {
     size_t end = MIN(p->spec.n_steps, p->failed_at);
 
@@ -228,7 +234,7 @@ static bool admit(Performer *p) {
 
     Run run = steps_take_run(p->spec.steps + p->admitted, end - p->admitted, p->spec.payload->manifest->block_size,
                              MIN(MIN(p->admitted_size / RUN_FRACTION, p->data_budget / 2), RUN_MAX));
-    if (run.data_size > 0 && (p->reading || (p->data_held > 0 && p->data_held + run.data_size > p->data_budget)))
+    if (run.data_size > 0 && !has_room(p, run.data_size))
         return false;
 
     Task *t = NEW(Task, 1);
@@ -238,8 +244,10 @@ static bool admit(Performer *p) {
     p->n_tasks++;
     STAILQ_INSERT_TAIL(&p->window, t, in_window);
     t->finished = run.steps->need == NEED_NOTHING;
-    if (!t->finished)
-        STAILQ_INSERT_TAIL(&p->queue, t, in_queue);
+    if (t->finished)
+        return true;
+    STAILQ_INSERT_TAIL(&p->queue, t, in_queue);
+    p->n_queued++;
     if (run.data_size == 0)
         return true;
 
@@ -275,6 +283,7 @@ static bool dispatch(Performer *p) {
     if (p->n_running > 0 && p->work_held + t->memory > p->work_budget)
         return false;
     STAILQ_REMOVE_HEAD(&p->queue, in_queue);
+    p->n_queued--;
     p->work_held += t->memory;
     p->n_running++;
     p->n_busy++;
@@ -311,7 +320,7 @@ static bool retire(Performer *p) {
     p->spec.attempt->partition = t->run.steps->target->config->name;
 
     p->unsaved_received += t->run.data_size;
-    p->unsaved_written += t->run.steps->need == NEED_ALL ? t->run.size : 0;
+    p->unsaved_written += t->run.steps->need == NEED_ALL && step_takes_time(t->run.steps) ? t->run.size : 0;
     /* While data waits for a worker, the link is not what is scarce, and each sync would slow the disk that is. */
     bool link_is_scarce = STAILQ_EMPTY(&p->queue) || STAILQ_FIRST(&p->queue) == p->reading;
     if ((link_is_scarce && p->unsaved_received >= CHECKPOINT_RECEIVED) || p->unsaved_written >= CHECKPOINT_WRITTEN)
@@ -356,7 +365,7 @@ Performer *performer_new(const PerformerSpec *spec) {
         .hasher = pool_new(a->event, 1),
         .admitted = *spec->next,
         .data_budget = a->config->memory_budget / 6,
-        .work_budget = a->config->memory_budget / 2,
+        .work_budget = a->config->memory_budget / 3,
         .failed_at = SIZE_MAX,
     };
     STAILQ_INIT(&p->window);

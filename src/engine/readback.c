@@ -1,5 +1,6 @@
 #include "engine/readback.h"
 
+#include "base/io-buffer.h"
 #include "payload/stripes.h"
 
 #define CHUNK_MAX (1 * MIB)
@@ -108,7 +109,7 @@ static bool issue(Readback *r, Chunk *c) {
     if (c->stream || !(c->stream = next_stream(r)))
         return false;
     if (!c->data)
-        c->data = xmalloc_aligned(r->chunk_size);
+        c->data = io_buffer_new(r->chunk_size);
     c->readback = r;
     c->offset = c->stream->issued;
     c->size = (size_t) MIN(c->stream->target->image.size - c->offset, r->chunk_size);
@@ -162,7 +163,7 @@ void readback_free(Readback *r) {
         return;
     pool_free(r->pool);
     for (size_t i = 0; i < r->n_chunks; i++)
-        free(r->chunks[i].data);
+        io_buffer_free(r->chunks[i].data);
     free(r->streams);
     free(r);
 }

@@ -2,6 +2,7 @@
 
 #include <inttypes.h>
 
+#include "base/io-buffer.h"
 #include "build-config.h"
 #include "codec/bspatch.h"
 #include "codec/decoder.h"
@@ -11,8 +12,9 @@
 
 /* Output of up to this size is made in one piece, which spares zstd its window and a copy. */
 #define WRITE_BUFFER_MAX (2 * MIB)
-/* Patches and copies gain nothing from a large buffer. */
+/* Patches write in small steps, and gain nothing from a large buffer. */
 #define PATCH_BUFFER_MAX (512 * KIB)
+#define COPY_BUFFER_MAX (1 * MIB)
 /* A patch's source of up to this size is read once and kept. A larger one is read twice: to hash it, and to use it. */
 #define SOURCE_IN_MEMORY_MAX (4 * MIB)
 #define PREFETCH_MAX (16 * MIB)
@@ -20,7 +22,7 @@
  */
 #define DIRECT_READ_MIN (128 * KIB)
 #define HASH_CHUNK (256 * KIB)
-#define ZERO_STEP (32 * MIB)
+#define ZERO_STEP (64 * MIB)
 #define BZIP2_STATE (4 * MIB)
 
 /* Source extents as one seekable stream. */
@@ -39,7 +41,6 @@ typedef struct Writer {
     const Extent *extent;
     uint64_t within; /* bytes of *extent that are written */
     uint64_t left;   /* bytes that may still be added */
-    void *allocation;
     uint8_t *buffer;
     size_t size, capacity;
 } Writer;
@@ -167,21 +168,24 @@ static int writer_write(Sink *sink, const void *data, size_t size, Error *error)
 }
 
 static size_t writer_capacity(const Operation *op, uint32_t block_size) {
-    return (size_t) MIN(extents_blocks(&op->target) * block_size,
-                        operation_reads_source(op) ? PATCH_BUFFER_MAX : WRITE_BUFFER_MAX);
+    return (size_t) MIN(extents_blocks(&op->target) * block_size, !operation_reads_source(op) ? WRITE_BUFFER_MAX
+                                                                  : operation_has_data(op)    ? PATCH_BUFFER_MAX
+                                                                                              : COPY_BUFFER_MAX);
 }
 
 static Writer writer_make(const ApplyContext *c, const Operation *op) {
     size_t capacity = writer_capacity(op, c->block_size);
-    void *allocation;
-    uint8_t *buffer = xmalloc_aligned_within(capacity, &allocation);
 
-    return (Writer){{writer_write}, c, op->target.items, 0, extents_blocks(&op->target) * c->block_size, allocation,
-                    buffer,         0, capacity};
+    return (Writer){.sink = {writer_write},
+                    .context = c,
+                    .extent = op->target.items,
+                    .left = extents_blocks(&op->target) * c->block_size,
+                    .buffer = io_buffer_new(capacity),
+                    .capacity = capacity};
 }
 
 static void writer_done(Writer *w) {
-    free(w->allocation);
+    io_buffer_free(w->buffer);
 }
 
 static int compare_source(const Operation *op, Digest actual, Error *error) {
@@ -199,8 +203,7 @@ static int compare_source(const Operation *op, Digest actual, Error *error) {
 }
 
 static int check_source(Reader *r, const Operation *op, Error *error) {
-    _cleanup_free_ void *allocation = NULL;
-    uint8_t *chunk = xmalloc_aligned_within(HASH_CHUNK, &allocation);
+    _cleanup_io_buffer_ uint8_t *chunk = io_buffer_new(HASH_CHUNK);
     Sha256 hash;
 
     sha256_init(&hash);
@@ -326,13 +329,13 @@ static int apply_patch(const ApplyContext *c, const Operation *op, const void *d
     bool keep = extents_blocks(&op->source) * c->block_size <= SOURCE_IN_MEMORY_MAX;
     _cleanup_(reader_done) Reader r = reader_make(c, &op->source, keep);
     _cleanup_(writer_done) Writer w = writer_make(c, op);
-    _cleanup_free_ void *allocation = NULL;
+    _cleanup_io_buffer_ uint8_t *kept = NULL;
     MemorySource memory;
     Source *old = &r.source;
 
     if (keep) {
         size_t size = (size_t) r.source.size;
-        uint8_t *kept = xmalloc_aligned_within(size, &allocation);
+        kept = io_buffer_new(size);
 
         if (reader_read(&r.source, 0, kept, size, error) < 0 || compare_source(op, sha256_of(kept, size), error) < 0)
             return -1;

@@ -2,7 +2,7 @@
 
 #include <assert.h>
 
-#include "base/memory.h"
+#include "base/io-buffer.h"
 
 void batch_expect(Batch *b, const Extents *blocks, uint32_t block_size) {
     for (size_t i = 0; b->source && i < blocks->n; i++)
@@ -31,7 +31,7 @@ int batch_write(Batch *b, uint64_t offset, const void *data, size_t size, Error 
         return -1;
 
     if (!b->buffer)
-        b->buffer = xmalloc_aligned_within(BATCH_GATHER_MAX, &b->allocation);
+        b->buffer = io_buffer_new(BATCH_GATHER_MAX);
     if (b->size == 0)
         b->offset = offset;
     if (data)
@@ -47,5 +47,5 @@ void batch_done(Batch *b) {
         device_forget(b->source, b->prefetched.items[i].start, b->prefetched.items[i].count);
     extents_done(&b->prefetched);
     decoder_free(b->decoder);
-    free(b->allocation);
+    io_buffer_free(b->buffer);
 }

@@ -20,7 +20,6 @@ typedef struct Batch {
     uint64_t offset;
     size_t size;
     uint8_t *buffer;
-    void *allocation;
 } Batch;
 
 /* Notes blocks of the source that will be read, and then starts reading all that were noted. */

@@ -2,6 +2,7 @@
 
 #include <inttypes.h>
 
+#include "base/io-buffer.h"
 #include "codec/fec.h"
 #include "codec/hash-tree.h"
 
@@ -94,8 +95,8 @@ static int run_tree_step(const ApplyContext *c, const Verity *v, const HashTree 
     uint64_t first = step.first * hash_tree_fanout(t);
     size_t n = (size_t) MIN(step.count * hash_tree_fanout(t), input.count - first);
     size_t size = step.count * c->block_size, per_read = READ_SIZE / c->block_size;
-    _cleanup_free_ void *allocation = NULL;
-    uint8_t *data = xmalloc_aligned_within(READ_SIZE + size, &allocation), *slots = memset(data + READ_SIZE, 0, size);
+    _cleanup_io_buffer_ uint8_t *data = io_buffer_new(READ_SIZE + size);
+    uint8_t *slots = memset(data + READ_SIZE, 0, size);
 
     for (size_t done = 0; done < n; done += per_read) {
         if (read_blocks(c, input.start + first + done, MIN(per_read, n - done), data, error) < 0)
@@ -109,8 +110,7 @@ static int run_tree_step(const ApplyContext *c, const Verity *v, const HashTree 
 /* Round r takes position j from block j * rounds + r, so neighbouring rounds read neighbouring blocks. */
 static int run_fec_step(const ApplyContext *c, const Verity *v, uint64_t rounds, Step step, Error *error) {
     size_t size = step.count * c->block_size * v->fec_roots;
-    _cleanup_free_ void *allocation = NULL;
-    uint8_t *data = xmalloc_aligned_within(FEC_READ_SIZE + size, &allocation);
+    _cleanup_io_buffer_ uint8_t *data = io_buffer_new(FEC_READ_SIZE + size);
     uint8_t *parity = memset(data + FEC_READ_SIZE, 0, size);
     _cleanup_(fec_freep) Fec *fec = fec_new(v->fec_roots);
     size_t position = 0;

@@ -1,5 +1,6 @@
 #include "storage/merge.h"
 
+#include "base/io-buffer.h"
 #include "storage/mapping.h"
 #include "storage/snapshot-set.h"
 
@@ -55,8 +56,8 @@ int merge_new(const Config *config, Merge **ret, Error *error) {
 
     Merge *m = NEW(Merge, 1);
     m->is_resumed = marker.phase == SNAPSHOT_MERGING;
-    m->wanted = xmalloc_aligned(CHUNK_SIZE);
-    m->present = xmalloc_aligned(CHUNK_SIZE);
+    m->wanted = io_buffer_new(CHUNK_SIZE);
+    m->present = io_buffer_new(CHUNK_SIZE);
     for (size_t i = 0; i < marker.n_stores; i++)
         if (open_part(config, &marker, &marker.stores[i], &m->parts[m->n_parts++], error) < 0) {
             merge_free(m);
@@ -73,8 +74,8 @@ void merge_free(Merge *m) {
         store_free(m->parts[i].store);
         device_free(m->parts[i].origin);
     }
-    free(m->wanted);
-    free(m->present);
+    io_buffer_free(m->wanted);
+    io_buffer_free(m->present);
     free(m);
 }
 

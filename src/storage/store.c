@@ -7,6 +7,7 @@
 #include <unistd.h>
 
 #include "base/fileio.h"
+#include "base/io-buffer.h"
 #include "base/text.h"
 
 #define COMPARE_CHUNK (64 * KIB)
@@ -69,8 +70,7 @@ static int check_unchanged(const Store *s, Piece p, const uint8_t *data, Error *
 
 /* Not device_zero(), whose holes would give back reserved room. A fresh store is all zeros already. */
 static int zero_stored(const Store *s, Piece p, Error *error) {
-    _cleanup_free_ void *allocation = NULL;
-    uint8_t *chunk = xmalloc_aligned_within(COMPARE_CHUNK, &allocation);
+    _cleanup_io_buffer_ uint8_t *chunk = io_buffer_new(COMPARE_CHUNK);
 
     for (uint64_t done = 0; done < p.size; done += COMPARE_CHUNK) {
         size_t n = (size_t) MIN(p.size - done, COMPARE_CHUNK);

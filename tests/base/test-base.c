@@ -1,6 +1,7 @@
 #include <sys/socket.h>
 #include <systemd/sd-bus.h>
 
+#include "base/io-buffer.h"
 #include "base/loop.h"
 #include "base/pool.h"
 #include "base/sha256.h"
@@ -149,6 +150,30 @@ static void test_version_order(_unused_ void **state) {
     assert_true(version_compare("2024.01", "2024.1") == 0 && version_compare("1+", "_1") == 0);
 }
 
+static void test_io_buffers_never_share_bytes(_unused_ void **state) {
+    uint8_t *buffers[24] = {0};
+    size_t sizes[ELEMENTSOF(buffers)] = {0};
+    uint64_t seed = 1;
+
+    /* Together they are often more than the arena holds. */
+    for (int round = 0; round < 2000; round++) {
+        size_t i = random_below(&seed, ELEMENTSOF(buffers));
+
+        assert_true(!buffers[i] || (buffers[i][0] == i && buffers[i][sizes[i] - 1] == i));
+        io_buffer_free(TAKE_PTR(buffers[i]));
+        io_buffers_trim();
+        sizes[i] = 1 + random_below(&seed, round % 2 ? 6 * MIB : 200 * KIB);
+        buffers[i] = io_buffer_new(sizes[i]);
+        buffers[i][0] = buffers[i][sizes[i] - 1] = (uint8_t) i;
+        assert_int_equal((uintptr_t) buffers[i] % 4096, 0);
+        for (size_t j = 0; j < ELEMENTSOF(buffers); j++)
+            assert_true(j == i || (uintptr_t) buffers[i] + sizes[i] <= (uintptr_t) buffers[j] ||
+                        (uintptr_t) buffers[j] + sizes[j] <= (uintptr_t) buffers[i]);
+    }
+    for (size_t i = 0; i < ELEMENTSOF(buffers); i++)
+        io_buffer_free(buffers[i]);
+}
+
 int main(void) {
     const struct CMUnitTest tests[] = {
         cmocka_unit_test(test_version_order),
@@ -156,6 +181,7 @@ int main(void) {
         cmocka_unit_test(test_the_exported_form_is_fixed),
         cmocka_unit_test(test_any_bytes_become_a_string_that_the_bus_takes),
         cmocka_unit_test(test_numbers),
+        cmocka_unit_test(test_io_buffers_never_share_bytes),
         cmocka_unit_test(test_utf16_with_a_surrogate_pair),
         cmocka_unit_test(test_a_lane_keeps_its_order_and_can_be_freed_by_its_last_job),
     };

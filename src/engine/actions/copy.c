@@ -1,4 +1,5 @@
 /* Copies the partitions that a partial update leaves out from the running slot, and hashes what it writes. */
+#include "base/io-buffer.h"
 #include "base/log.h"
 #include "engine/action.h"
 
@@ -18,7 +19,7 @@ static int copy_run(void *userdata, Error *error) {
     CopyAction *c = userdata;
     Attempt *a = c->action.attempt;
     const Target *t = c->target;
-    _cleanup_free_ uint8_t *chunk = xmalloc_aligned(CHUNK_SIZE);
+    _cleanup_io_buffer_ uint8_t *chunk = io_buffer_new(CHUNK_SIZE);
 
     for (uint64_t end = MIN(c->offset + JOB_SIZE, t->image.size); c->offset < end;) {
         size_t n = (size_t) MIN(end - c->offset, CHUNK_SIZE);

@@ -17,6 +17,7 @@
 /* A run is lost as a whole to an interruption, so it is also at most this fraction of what came before it. */
 #define RUN_MAX (1 * MIB)
 #define RUN_FRACTION 8
+#define ZERO_AHEAD_MIN (8 * MIB)
 
 /* A run of steps on its way: read, hashed on the lane, checked, decrypted, applied. */
 typedef struct Task {
@@ -43,6 +44,8 @@ struct Performer {
     size_t admitted, n_tasks, n_queued, n_running, n_busy;
     uint64_t admitted_size;
     Task *reading;
+    Task *zeroing;    /* out of turn */
+    size_t zeroed_to; /* no step before it is left for that */
     uint64_t range_end;
     /* Data that is held, and what running operations need, have a share of the budget each. */
     uint64_t data_held, data_budget, work_held, work_budget;
@@ -229,7 +232,7 @@ static bool has_room(const Performer *p, uint64_t data_size) {
 static bool admit(Performer *p) {
     size_t end = MIN(p->spec.n_steps, p->failed_at);
 
-    if (p->admitted >= end || p->n_tasks >= WINDOW_MAX)
+    if (p->admitted >= end || p->n_tasks >= WINDOW_MAX || (p->zeroing && p->zeroing->index == p->admitted))
         return false;
 
     Run run = steps_take_run(p->spec.steps + p->admitted, end - p->admitted, p->spec.payload->manifest->block_size,
@@ -291,6 +294,38 @@ static bool dispatch(Performer *p) {
     return true;
 }
 
+static void zeroing_on_done(void *userdata, const Error *error) {
+    Task *t = userdata;
+    Performer *p = t->performer;
+
+    p->n_busy--;
+    /* A failure is left for the step's own turn. */
+    if (error)
+        p->zeroed_to = p->spec.n_steps;
+    else
+        p->spec.steps[t->index].need = NEED_NOTHING;
+    task_free(TAKE_PTR(p->zeroing));
+    pump(p);
+}
+
+/* An image's free space lies at its end. The medium can zero that while the workers wait for the link or for memory. */
+static void zero_ahead(Performer *p) {
+    Attempt *a = p->spec.attempt;
+
+    if (p->zeroing || p->n_running >= a->n_workers || p->failed_at != SIZE_MAX)
+        return;
+    for (p->zeroed_to = MAX(p->zeroed_to, p->admitted); p->zeroed_to < p->spec.n_steps && !p->zeroing; p->zeroed_to++) {
+        const Step *step = &p->spec.steps[p->zeroed_to];
+        Run run = steps_take_run(step, 1, p->spec.payload->manifest->block_size, 0);
+
+        if (step_takes_time(step) || step->need != NEED_ALL || run.size < ZERO_AHEAD_MIN)
+            continue;
+        p->zeroing = xmemdup(&(Task){.performer = p, .index = p->zeroed_to, .run = run}, sizeof(Task));
+        p->n_busy++;
+        pool_submit(a->workers, task_apply, zeroing_on_done, p->zeroing);
+    }
+}
+
 static void performer_on_checkpoint(void *userdata) {
     Performer *p = userdata;
 
@@ -348,6 +383,7 @@ static void pump(Performer *p) {
         fail(p, 0, sync_error);
     while (retire(p) || dispatch(p) || admit(p))
         continue;
+    zero_ahead(p);
     if (p->n_busy > 0 || p->closing)
         return;
     p->closing = true;

@@ -12,7 +12,7 @@ typedef struct PerformerSpec {
     const Payload *payload;
     Fetcher *fetcher;
     uint64_t data_start; /* in the fetcher's source */
-    const Step *steps;   /* in the order of their data */
+    Step *steps;         /* in the order of their data */
     size_t n_steps;
 
     /* Advanced as steps retire, and saved by each checkpoint. */

@@ -1,6 +1,6 @@
 """Small operations are taken in runs, and the medium is spared what it does not need."""
 import pytest
-from support.common import BLOCK, KIB, MIB, block_counters, needs_root
+from support.common import BLOCK, KIB, MIB, block_counters, needs_root, wait_for
 from support.payloads import REPLACE, REPLACE_XZ, REPLACE_ZSTD, ZERO, Op, Part, Payload, delta, flipped, full, noise
 from support.powercut import Recorder
 
@@ -44,6 +44,24 @@ def test_a_file_hash_that_comes_only_with_the_second_attempt(device, given, code
     headers = {None: [], "right": payload.properties(), "wrong": payload.properties(FILE_HASH="A" * 43 + "=")}[given]
     result = device.sideload(payload, *headers)
     assert (result.code, "Resuming at operation 8 " in result.stderr) == (code, resumes)
+
+
+@pytest.mark.parametrize("then", ["goes on", "is cut"])
+def test_free_space_is_zeroed_while_the_link_is_awaited(device, server, then):
+    part = full("root", IMAGE[:MIB])
+    part.image += bytes(8 * MIB)
+    part.ops.append(Op(ZERO, [(MIB // BLOCK, 8 * MIB // BLOCK)]))
+    url = server.publish(payload := device.fit(Payload(part)))
+    server.hang_at(len(payload.metadata) + MIB // 2)
+    client = device.begin(url)
+    device.wait_for_checkpoint(8)
+    wait_for(lambda: device.read("root")[MIB:] == bytes(8 * MIB), "the zeros")
+    if then == "is cut":
+        device.kill()
+        device.slots["root"][1].write_bytes(device.read("root")[:-1] + b"x")
+    server.recover()
+    assert (device.apply(url) if then == "is cut" else client.completion()) == 0
+    device.assert_installed(payload)
 
 
 @needs_root

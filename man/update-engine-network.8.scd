@@ -48,9 +48,9 @@ has 1,024, so give it an account of its own.
 :  read files, and connect
 
 The files that a child can read are those that its user can. It needs the resolver's and the system's CA certificates.
-Leave the slots and all keys to root; *update-enginectl check* asks a real child about both. The record, and a boot
-file that all may read, are open to it too, unless their folders are closed to others. A firewall or routing rule that
-picks the engine's traffic by its user must name this one.
+Leave the slots and all keys to root; *update-enginectl check* asks a real child about both. The record is root's
+alone. A boot file that all may read is open to it, unless its folder is closed to others. A firewall or routing rule
+that picks the engine's traffic by its user must name this one.
 
 # THE BUS
 

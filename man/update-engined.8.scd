@@ -103,7 +103,7 @@ Any other update goes on, but may not resume.
 _state_
 	The record of the slots, the checkpoint, the last error and the metrics: a version line, _key_=_value_ lines, and
 	their SHA-256. Unknown keys are kept, so older and newer daemons can share it. It counts only where it fits the
-	bootloader and the running system. If it is lost or corrupt, the daemon starts afresh.
+	bootloader and the running system. If it is lost or corrupt, the daemon starts afresh. Only its owner may read it.
 
 _state.spare_, _powerwash.spare_
 	Reserved room, about 36 KiB with _state_. A new state is written into the spare, and the two are exchanged, so a

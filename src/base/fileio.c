@@ -165,8 +165,11 @@ int replace_file(const char *path, const void *data, size_t size, Error *error) 
 }
 
 static int write_spare(const char *spare, const void *data, size_t size, int flags) {
-    _cleanup_close_ int fd = open(spare, O_WRONLY | O_CREAT | O_NOFOLLOW | O_CLOEXEC | flags, 0644);
+    _cleanup_close_ int fd = open(spare, O_WRONLY | O_CREAT | O_NOFOLLOW | O_CLOEXEC | flags, 0600);
 
+    /* Version 1.0 left its files open to all. Not every file system has modes. */
+    if (fd >= 0)
+        fchmod(fd, 0600);
     return fd < 0 || pwrite_full(fd, data, size, 0) < 0 || ftruncate(fd, (off_t) size) < 0 ? -1 : fsync(fd);
 }
 

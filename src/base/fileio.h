@@ -21,7 +21,8 @@ int read_file(const char *path, size_t limit, Buffer *out, Error *error);
 
 /* These are durable once they return. After a power cut the path has its old contents or its new ones. */
 int write_file_atomic(const char *path, const void *data, size_t size, mode_t mode, Error *error);
-/* The same, and needs no free space after the first time: it overwrites PATH.spare, and exchanges the two. */
+/* The same, and needs no free space after the first time: it overwrites PATH.spare, and exchanges the two.
+ * Only their owner may read them. */
 int write_file_reserved(const char *path, const void *data, size_t size, Error *error);
 int rename_durably(const char *from, const char *to, Error *error);
 /* A missing file is no error. */

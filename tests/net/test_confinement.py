@@ -60,6 +60,16 @@ def is_gone(process):
         return True
 
 
+def test_the_user_cannot_read_the_record_though_an_older_engine_left_it_open(device):
+    assert device.sideload(device.fit(PAYLOAD), "SWITCH_SLOT_ON_REBOOT=0").code == 52
+    for name in "state", "state.spare":
+        (device.state / name).chmod(0o644)
+    assert device.sideload(PAYLOAD).code == 0
+    run("cat", device.config, user=USER)
+    for name in "state", "state.spare":
+        assert "Permission denied" in run("cat", device.state / name, user=USER, check=False).stderr
+
+
 def test_what_proc_shows_and_that_they_die_with_the_daemon(device, server, free_port):
     share(device, free_port())
     server.hang_at(MIB // 2)

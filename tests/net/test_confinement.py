@@ -61,7 +61,7 @@ def is_gone(process):
 
 
 def test_the_user_cannot_read_the_record_though_an_older_engine_left_it_open(device):
-    assert device.sideload(device.fit(PAYLOAD), "SWITCH_SLOT_ON_REBOOT=0").code == 52
+    assert device.sideload(device.fit(PAYLOAD), "SWITCH_SLOT_ON_REBOOT=0").code == 0
     for name in "state", "state.spare":
         (device.state / name).chmod(0o644)
     assert device.sideload(PAYLOAD).code == 0

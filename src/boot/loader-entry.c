@@ -19,12 +19,15 @@ char **loader_values(const char *text, const char *key) {
     char **values = NULL;
 
     for (char *rest = copy, *line; (line = strsep(&rest, "\n"));) {
-        const char *value = value_of(text_strip(line), key);
-        if (!value)
+        const char *value = value_of(line, key);
+        if (isempty(value))
             continue;
+        /* Not text_strip(): to systemd-boot a no-break space is a letter. */
         size_t length = strlen(value);
+        while (strchr(" \t", value[length - 1]))
+            length--;
         bool quoted = length >= 2 && value[0] == '"' && value[length - 1] == '"';
-        _cleanup_free_ char *bare = quoted ? xstrndup(value + 1, length - 2) : xstrdup(value);
+        _cleanup_free_ char *bare = quoted ? xstrndup(value + 1, length - 2) : xstrndup(value, length);
         strv_add(&values, bare);
     }
     return values;

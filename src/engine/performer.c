@@ -3,6 +3,7 @@
 #include <stdatomic.h>
 #include <sys/queue.h>
 
+#include "base/io-buffer.h"
 #include "base/log.h"
 #include "payload/apply.h"
 #include "payload/cipher.h"
@@ -84,7 +85,7 @@ static int fail_step(const Step *step, Error *error) {
 static void release_data(Task *t) {
     if (t->data)
         t->performer->data_held -= t->run.data_size;
-    free(TAKE_PTR(t->data));
+    io_buffer_free(TAKE_PTR(t->data));
 }
 
 static void task_free(Task *t) {
@@ -256,7 +257,7 @@ static bool admit(Performer *p) {
 
     if (run.data_offset >= p->range_end)
         p->range_end = find_range_end(p, t);
-    t->data = xmalloc((size_t) run.data_size);
+    t->data = io_buffer_new((size_t) run.data_size);
     p->data_held += run.data_size;
     p->reading = t;
     p->n_busy++;
@@ -395,12 +396,12 @@ Performer *performer_new(const PerformerSpec *spec) {
     Performer *p = NEW(Performer, 1);
     Attempt *a = spec->attempt;
 
-    /* The rest of the budget is slack for the heap. */
+    /* The rest of the budget is slack: buffers of all sizes leave gaps. */
     *p = (Performer){
         .spec = *spec,
         .hasher = pool_new(a->event, 1),
         .admitted = *spec->next,
-        .data_budget = a->config->memory_budget / 6,
+        .data_budget = a->config->memory_budget / 8,
         .work_budget = a->config->memory_budget / 3,
         .failed_at = SIZE_MAX,
     };

@@ -112,6 +112,14 @@ static const Key keys[] = {
     {"Recovery", "Functions", KEY_PATH, AT(recovery.functions), "/etc/update-engine/functions", 0, 0},
 };
 
+/* Besides the slots. */
+static const Key partition_keys[] = {
+    {"Partition", "Device", KEY_PATH, offsetof(PartitionConfig, device), "", 0, 0},
+    {"Partition", "Disk", KEY_PATH, offsetof(PartitionConfig, disk), "", 0, 0},
+    {"Partition", "RegionStart", KEY_SIZE, offsetof(PartitionConfig, region_start), "0", 0, INT64_MAX},
+    {"Partition", "RegionSize", KEY_SIZE, offsetof(PartitionConfig, region_size), "0", 0, INT64_MAX},
+};
+
 typedef struct Parser {
     Config *config;
     const char *directory; /* relative paths start here */
@@ -216,7 +224,7 @@ static bool parse_value(const Parser *p, KeyType type, const char *value, void *
 }
 
 static int set_key(const Parser *p, const Key *key, const char *value, Error *error) {
-    void *field = (char *) p->config + key->offset;
+    void *field = (p->partition ? (char *) p->partition : (char *) p->config) + key->offset;
 
     if (!parse_value(p, key->type, *value ? value : key->fallback, field))
         return error_advise(error, ERROR_GENERIC, MANUAL, "%s= takes %s, not '%s'", key->name, expectations[key->type],
@@ -286,10 +294,9 @@ static int parse_line(Parser *p, char *line, Error *error) {
         set_path(p, &p->partition->path[slot_from_name(name)], value);
         return 0;
     }
-    if (p->partition && strcasecmp(name, "Device") == 0) {
-        set_path(p, &p->partition->device, value);
-        return 0;
-    }
+    for (size_t i = 0; p->partition && i < ELEMENTSOF(partition_keys); i++)
+        if (strcasecmp(partition_keys[i].name, name) == 0)
+            return set_key(p, &partition_keys[i], value, error);
     for (size_t i = 0; i < ELEMENTSOF(keys); i++)
         if (streq(keys[i].section, p->section) && strcasecmp(keys[i].name, name) == 0)
             return set_key(p, &keys[i], value, error);
@@ -297,12 +304,21 @@ static int parse_line(Parser *p, char *line, Error *error) {
 }
 
 static int complete_partition(PartitionConfig *p, Error *error) {
+    const char *shared = p->device ? p->device : p->disk;
+
+    if (p->device && p->disk)
+        return error_advise(error, ERROR_GENERIC, "give it either a snapshot or a twin",
+                            "[Partition %s] has both Device= and Disk=", p->name);
+    if (p->disk ? !p->region_start || !p->region_size : p->region_start || p->region_size)
+        return error_advise(error, ERROR_GENERIC, MANUAL,
+                            "[Partition %s] needs all of Disk=, RegionStart= and RegionSize=, or none", p->name);
     for (int slot = 0; slot < N_SLOTS; slot++) {
-        if (p->device && p->path[slot])
+        if (shared && p->path[slot])
             return error_advise(error, ERROR_GENERIC, "give it either two slots or one copy",
-                                "[Partition %s] has both Device= and %s=", p->name, slot_name(slot));
-        if (p->device)
-            p->path[slot] = xstrdup(p->device);
+                                "[Partition %s] has both %s= and %s=", p->name, p->device ? "Device" : "Disk",
+                                slot_name(slot));
+        if (shared)
+            p->path[slot] = xstrdup(shared);
         if (!p->path[slot])
             return error_advise(error, ERROR_GENERIC, MANUAL, "[Partition %s] lacks %s=", p->name, slot_name(slot));
     }
@@ -420,6 +436,7 @@ void config_free(Config *c) {
     for (size_t i = 0; i < c->n_partitions; i++) {
         free(c->partitions[i].name);
         free(c->partitions[i].device);
+        free(c->partitions[i].disk);
         for (int slot = 0; slot < N_SLOTS; slot++)
             free(c->partitions[i].path[slot]);
     }

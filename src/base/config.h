@@ -22,7 +22,15 @@ typedef struct PartitionConfig {
     char *name;
     char *path[N_SLOTS];
     char *device; /* of a partition that has one copy, which is then the path of both slots */
+    /* Of a partition that alternates between the halves of a region. The disk is then the path of both slots. */
+    char *disk;
+    uint64_t region_start, region_size;
 } PartitionConfig;
+
+/* Whether path[] names a device for each slot. */
+static inline bool partition_has_slots(const PartitionConfig *p) {
+    return !p->device && !p->disk;
+}
 
 typedef enum RebootPolicy {
     REBOOT_NEVER,

@@ -2,8 +2,8 @@
 #include <lzma.h>
 
 #include "base/memory.h"
+#include "base/sectors.h"
 #include "boot/backend.h"
-#include "boot/sectors.h"
 
 #define CONTROL_OFFSET 2048u
 #define CONTROL_SIZE 32u

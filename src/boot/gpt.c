@@ -1,7 +1,7 @@
 /* Priority, tries and success in the attribute bits of two GPT partitions, as ChromeOS and Flatcar keep them. */
+#include "base/gpt-table.h"
 #include "base/text.h"
 #include "boot/detect.h"
-#include "boot/gpt-table.h"
 
 #define PRIORITY_SHIFT 48
 #define TRIES_SHIFT 52

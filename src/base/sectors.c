@@ -1,4 +1,4 @@
-#include "boot/sectors.h"
+#include "base/sectors.h"
 
 #include <errno.h>
 #include <fcntl.h>

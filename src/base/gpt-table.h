@@ -1,6 +1,6 @@
 #pragma once
 
-#include "boot/sectors.h"
+#include "base/sectors.h"
 
 enum {
     GPT_ENTRY_TYPE = 0,

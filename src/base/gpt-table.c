@@ -1,6 +1,6 @@
 /* Not libfdisk: it writes the backup first even when that is the only valid copy, so a second power cut loses the
  * table. It also rewrites the protective MBR, and does not know ChromeOS's signature. */
-#include "boot/gpt-table.h"
+#include "base/gpt-table.h"
 
 #include <lzma.h>
 

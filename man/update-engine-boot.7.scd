@@ -36,7 +36,13 @@ These keys belong in the *[Boot]* section of *update-engine.conf*(5).
 	the configuration is written at every boot.
 
 *Timeout=*
-	How long one call of the *exec* back end may take. The default is 30s.
+	How long one call of the *exec* or *barebox* back end may take. The default
+	is 30s.
+
+*StateName=*, *DeviceTree=*
+	For *barebox*: the state's alias or path in the device tree, and a device
+	tree file to use in place of the system's. They are RAUC's
+	*barebox-statename* and *barebox-dtbpath*.
 
 [[ *Backend=*
 :[ *Default Path=*

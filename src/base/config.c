@@ -67,6 +67,8 @@ static const Key keys[] = {
     {"Boot", "Tries", KEY_NUMBER, AT(boot.tries), "3", 1, 7},
     {"Boot", "Names", KEY_LIST, AT(boot.names), "", 0, 0},
     {"Boot", "Timeout", KEY_DURATION, AT(boot.timeout), "30s", 1, 0},
+    {"Boot", "StateName", KEY_STRING, AT(boot.state_name), "", 0, 0},
+    {"Boot", "DeviceTree", KEY_PATH, AT(boot.device_tree), "", 0, 0},
     {"Snapshot", "Directory", KEY_PATH, AT(snapshot.directory), "", 0, 0},
     {"Snapshot", "Marker", KEY_PATH, AT(snapshot.marker), "", 0, 0},
     {"Snapshot", "MaxBytesPerSecond", KEY_SIZE, AT(snapshot.max_bytes_per_second), "0", 0, 0},

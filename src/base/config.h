@@ -64,6 +64,7 @@ typedef struct Config {
 
     struct {
         char *backend, *path, **names;
+        char *state_name, *device_tree; /* barebox's */
         int booted;
         uint64_t tries, timeout;
     } boot;

@@ -123,11 +123,11 @@ class Server(http.server.ThreadingHTTPServer):
         self.server_close()
 
 
-def make_certificate(folder, name, issuer=None, when=None):
-    """(certificate, key) for 127.0.0.1; without an issuer, a CA."""
+def make_certificate(folder, name, issuer=None, when=None, subject="IP:127.0.0.1"):
+    """(certificate, key); without an issuer, a CA."""
     paths = folder / f"{name}.crt", folder / f"{name}.key"
     signing = ["-CA", issuer[0], "-CAkey", issuer[1], "-addext", "basicConstraints=CA:FALSE"] if issuer else []
     run(*(["faketime", when] if when else []), "openssl", "req", "-x509", "-newkey", "ec", "-pkeyopt",
-        "ec_paramgen_curve:P-256", "-nodes", "-subj", f"/CN={name}", "-addext", "subjectAltName=IP:127.0.0.1",
+        "ec_paramgen_curve:P-256", "-nodes", "-subj", f"/CN={name}", "-addext", f"subjectAltName={subject}",
         "-out", paths[0], "-keyout", paths[1], *signing)
     return paths

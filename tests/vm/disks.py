@@ -9,6 +9,7 @@ from .images import BREAK_INIT, EXAMPLES, IMAGES, ROOT_MIB, TREE, put
 from .machine import Machine
 
 BOOT_MIB, DATA_MIB = 64, 192
+DATA_START_MIB = 1 + BOOT_MIB + 2 * ROOT_MIB
 TRIES = 2
 # With fixed addresses, QEMU translates each library once and not once a process.
 KERNEL_ARGUMENTS = "panic=-1 console=ttyS0 loglevel=4 mitigations=off no_timer_check norandmaps cryptomgr.notests"
@@ -66,28 +67,35 @@ def break_slot_a(folder):
     run("debugfs", "-w", "-f", "-", f"{folder}/disk?offset={(1 + BOOT_MIB) * MIB}", input="\n".join(BREAK_INIT))
 
 
-def create(folder, backend, version=1):
-    """Makes folder/disk with that version in slot A. Returns QEMU's arguments for the firmware."""
-    shutil.rmtree(folder, ignore_errors=True)
-    (folder / "boot/EFI/BOOT").mkdir(parents=True)
-    run("cp", "-a", IMAGES / "var", folder / "var")
-    disk, data_start = folder / "disk", 1 + BOOT_MIB + 2 * ROOT_MIB
-    run("truncate", "-s", f"{data_start + DATA_MIB + 1}M", disk)
+def partition(disk):
+    run("truncate", "-s", f"{DATA_START_MIB + DATA_MIB + 1}M", disk)
     run("sfdisk", "-q", disk, input=f"""label: gpt
         name=boot, size={BOOT_MIB}M, type=uefi
         name=root_a, size={ROOT_MIB}M
         name=root_b, size={ROOT_MIB}M
         name=data, size={DATA_MIB}M""")
 
-    path, firmware = SET_UPS[backend](folder)
-    put(folder / "var/engine.conf", replace((EXAMPLES / "engine.conf").read_text().partition("[Poll]")[0],
-        "Backend=grub\nPath=/efi/grub/grubenv", f"Backend={backend}\nPath={path}\nTries={TRIES}"))
+
+def fill(folder, root):
+    """Puts folder/boot, the image and folder/var on folder/disk."""
     run("mkfs.vfat", "-C", folder / "boot.img", BOOT_MIB * 1024)
     run("mcopy", "-s", "-i", folder / "boot.img", *(folder / "boot").iterdir(), "::")
     run("mkfs.ext4", "-q", "-d", folder / "var", folder / "data.img", f"{DATA_MIB}M")
-    root = IMAGES / f"{version}.img"
-    for image, start in (folder / "boot.img", 1), (root, 1 + BOOT_MIB), (folder / "data.img", data_start):
-        copy_into(disk, image, start * MIB)
+    for image, start in (folder / "boot.img", 1), (root, 1 + BOOT_MIB), (folder / "data.img", DATA_START_MIB):
+        copy_into(folder / "disk", image, start * MIB)
+
+
+def create(folder, backend, version=1):
+    """Makes folder/disk with that version in slot A. Returns QEMU's arguments for the firmware."""
+    shutil.rmtree(folder, ignore_errors=True)
+    (folder / "boot/EFI/BOOT").mkdir(parents=True)
+    run("cp", "-a", IMAGES / "var", folder / "var")
+    partition(folder / "disk")
+
+    path, firmware = SET_UPS[backend](folder)
+    put(folder / "var/engine.conf", replace((EXAMPLES / "engine.conf").read_text().partition("[Poll]")[0],
+        "Backend=grub\nPath=/efi/grub/grubenv", f"Backend={backend}\nPath={path}\nTries={TRIES}"))
+    fill(folder, IMAGES / f"{version}.img")
     return firmware
 
 

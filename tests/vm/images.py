@@ -38,17 +38,18 @@ def put(path, text):
 
 def keep_modules(tree, modules):
     folder = next((tree / "usr/lib/modules").iterdir())
-    needed = run("chroot", tree, "modprobe", "--set-version", folder.name, "--show-depends", "--all", *modules).stdout
+    needed = run("modprobe", "-d", tree, "--set-version", folder.name, "--show-depends", "--all", *modules).stdout
     for module in folder.rglob("*.ko"):
         if f"/{module.name}" not in needed:
             module.unlink()
-    run("chroot", tree, "depmod", folder.name)
+    run("depmod", "-b", tree, folder.name)
 
 
-def slim_down():
-    keep_modules(TREE, MODULES)
-    run("rm", "-r", *(path for pattern in UNUSED_FILES for path in TREE.glob(pattern)))
-    run("chroot", TREE, "systemctl", "mask", *UNUSED_UNITS)
+def slim_down(tree=TREE):
+    """With this side's tools, since the tree may be of another architecture."""
+    keep_modules(tree, MODULES)
+    run("rm", "-r", *(path for pattern in UNUSED_FILES for path in tree.glob(pattern)))
+    run("systemctl", "--root", tree, "mask", *UNUSED_UNITS)
 
 
 def install_package(tree):
@@ -78,11 +79,11 @@ def make_tree():
     (TREE / "var").mkdir()
 
 
-def make_version(version, *commands):
-    image = IMAGES / f"{version}.img"
-    put(IMAGES / "os-release", (TREE / "usr/lib/os-release").read_text() + f"IMAGE_VERSION={version}\n")
-    run("cp", "--sparse=always", IMAGES / "base.img", image)
-    script = ["cd /usr/lib", "rm os-release", f"write {IMAGES}/os-release os-release", *commands]
+def make_version(version, *commands, folder=IMAGES):
+    image = folder / f"{version}.img"
+    put(folder / "os-release", (folder / "tree/usr/lib/os-release").read_text() + f"IMAGE_VERSION={version}\n")
+    run("cp", "--sparse=always", folder / "base.img", image)
+    script = ["cd /usr/lib", "rm os-release", f"write {folder}/os-release os-release", *commands]
     run("debugfs", "-w", "-f", "-", image, input="\n".join(script))
 
 

@@ -7,11 +7,14 @@ import subprocess
 import time
 
 TIMEOUT = 600
+# Each has a second serial port, for the agent.
+PC = "qemu-system-x86_64 -machine pc -serial chardev:console -serial chardev:agent".split()
+ARM64 = "qemu-system-aarch64 -machine virt -cpu cortex-a53 -serial chardev:console -device pci-serial,chardev=agent".split()
 
 
 class Machine:
-    def __init__(self, folder, arguments):
-        self.folder, self.arguments = folder, arguments
+    def __init__(self, folder, arguments, model=PC):
+        self.folder, self.arguments, self.model = folder, arguments, model
         self.process = self.port = self.qmp = None
         (folder / "console.log").touch()
 
@@ -26,12 +29,11 @@ class Machine:
         our_monitor, their_monitor = socket.socketpair()
         with ours, theirs, our_monitor, their_monitor:
             self.process = subprocess.Popen([
-                "qemu-system-x86_64", "-machine", "pc", "-m", "512", "-nodefaults", "-display", "none", "-no-reboot",
-                *self.arguments,
+                *self.model, "-m", "512", "-nodefaults", "-display", "none", "-no-reboot", *self.arguments,
                 "-drive", f"if=none,id=disk,format=raw,file={self.folder}/disk,cache.no-flush=on",
                 "-device", "nvme,drive=disk,serial=1",
-                "-chardev", f"file,id=console,path={self.folder}/console.log,append=on", "-serial", "chardev:console",
-                "-chardev", f"socket,id=agent,fd={theirs.fileno()}", "-serial", "chardev:agent",
+                "-chardev", f"file,id=console,path={self.folder}/console.log,append=on",
+                "-chardev", f"socket,id=agent,fd={theirs.fileno()}",
                 "-chardev", f"socket,id=qmp,fd={their_monitor.fileno()}", "-mon", "qmp,mode=control",
             ], pass_fds=[theirs.fileno(), their_monitor.fileno()])
             self.qmp = our_monitor.makefile("rw")

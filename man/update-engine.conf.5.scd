@@ -105,7 +105,7 @@ B=/dev/disk/by-partlabel/root_b
 
 # [Boot]
 
-*Backend=*file, *Path=*, *Booted=*, *Tries=*3, *Names=*, *Timeout=*30s, *StateName=*, *DeviceTree=*
+*Backend=*file, *Path=*, *Booted=*, *Tries=*3, *Names=*, *UseBootNext=*yes, *Timeout=*30s, *StateName=*, *DeviceTree=*
 	See *update-engine-boot*(7).
 
 # [Partition NAME]

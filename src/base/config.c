@@ -66,6 +66,7 @@ static const Key keys[] = {
     {"Boot", "Booted", KEY_SLOT, AT(boot.booted), "", 0, 0},
     {"Boot", "Tries", KEY_NUMBER, AT(boot.tries), "3", 1, 7},
     {"Boot", "Names", KEY_LIST, AT(boot.names), "", 0, 0},
+    {"Boot", "UseBootNext", KEY_BOOL, AT(boot.use_boot_next), "yes", 0, 0},
     {"Boot", "Timeout", KEY_DURATION, AT(boot.timeout), "30s", 1, 0},
     {"Boot", "StateName", KEY_STRING, AT(boot.state_name), "", 0, 0},
     {"Boot", "DeviceTree", KEY_PATH, AT(boot.device_tree), "", 0, 0},

@@ -67,6 +67,7 @@ typedef struct Config {
         char *state_name, *device_tree; /* barebox's */
         int booted;
         uint64_t tries, timeout;
+        bool use_boot_next;
     } boot;
 
     PartitionConfig *partitions;

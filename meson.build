@@ -15,15 +15,21 @@ if not cc.compiles('#include <features.h>\n#if !__GLIBC_PREREQ(2, 34)\n#error\n#
 endif
 
 threads = dependency('threads')
-libsystemd = dependency('libsystemd', version: '>= 247')
+has_engine = get_option('engine')
+absent = dependency('', required: false)
+libsystemd = has_engine ? dependency('libsystemd', version: '>= 247') : absent
 protobuf_c = dependency('libprotobuf-c', version: '>= 1.0')
 gnutls = dependency('gnutls', version: '>= 3.6.13')
 nettle = dependency('nettle', version: '>= 3.8')
 # nettle's public-key half, and its numbers unless it has its own. GnuTLS links both.
 hogweed = [dependency('hogweed'), dependency('gmp', required: false)]
-libcurl = dependency('libcurl', version: '>= 7.87')
+libcurl = has_engine ? dependency('libcurl', version: '>= 7.87') : absent
 liblzma = dependency('liblzma', version: '>= 5.2')
 libbsd = dependency('libbsd', version: '>= 0.8')
+
+# Yocto's and Buildroot's GnuTLS lack these functions by default.
+gnutls_has_pkcs11 = cc.has_function('gnutls_pkcs11_obj_init', dependencies: gnutls)
+pkcs11 = get_option('pkcs11').require(gnutls_has_pkcs11, error_message: 'GnuTLS was built without p11-kit')
 
 # Each optional library sets HAVE_<NAME> to 0 or 1 in build-config.h.
 optional = {
@@ -32,13 +38,14 @@ optional = {
   'brotli': dependency('libbrotlidec', required: get_option('brotli')),
   'zlib': dependency('zlib', required: get_option('zlib')),
   'lz4': dependency('liblz4', version: '>= 1.9.3', required: get_option('lz4')),
-  'p11_kit': dependency('p11-kit-1', required: get_option('pkcs11')),
+  'p11_kit': dependency('p11-kit-1', required: pkcs11),
   'ubootenv': dependency('libubootenv', required: get_option('uboot')),
   'microhttpd': dependency('libmicrohttpd', version: '>= 0.9.71', required: get_option('sharing')),
   'avahi': dependency('avahi-client', required: get_option('avahi')),
   'devmapper': dependency('devmapper', required: get_option('snapshots')),
   'json_c': dependency('json-c', version: '>= 0.15', required: get_option('hawkbit')),
   'seccomp': dependency('libseccomp', version: '>= 2.5', required: get_option('seccomp')),
+  'divsufsort': dependency('libdivsufsort', required: get_option('divsufsort')),
   'expat': dependency('expat', version: '>= 2.2', required: get_option('omaha')),
 }
 
@@ -50,6 +57,8 @@ conf.set_quoted('NETWORK_USER', get_option('network_user'))
 foreach name, library : optional
   conf.set10('HAVE_' + name.to_upper(), library.found())
 endforeach
+conf.set10('HAVE_SYSTEMD', libsystemd.found())
+conf.set10('HAVE_GNUTLS_PKCS11', gnutls_has_pkcs11)
 conf.set10('HAVE_UBOOTENV_YAML',
   optional['ubootenv'].found() and cc.has_function('libuboot_namespace_from_dt', dependencies: optional['ubootenv']))
 configure_file(output: 'build-config.h', configuration: conf)
@@ -58,9 +67,11 @@ includes = include_directories('.', 'src')
 
 subdir('proto')
 subdir('src')
-subdir('dbus')
-subdir('units')
 subdir('man')
-subdir('tests')
 
-install_subdir('docs/examples', install_dir: get_option('datadir') / 'update-engine')
+if has_engine
+  subdir('dbus')
+  subdir('units')
+  subdir('tests')
+  install_subdir('docs/examples', install_dir: get_option('datadir') / 'update-engine')
+endif

@@ -1,24 +1,15 @@
 # In dependency order: a folder includes only from the rows above its own.
-subdir('base')
+folders = [
+  'base',
+  'codec',
+  'net', 'payload',
+  'boot', 'fetch', 'share', 'storage',
+  'slots',
+  'engine', 'generate', 'recovery',
+  'fleet',
+  'programs',
+]
 
-subdir('codec')
-
-subdir('net')
-subdir('payload')
-
-subdir('boot')
-subdir('fetch')
-subdir('share')
-subdir('storage')
-
-subdir('slots')
-
-subdir('engine')
-
-subdir('generate')
-
-subdir('recovery')
-
-subdir('fleet')
-
-subdir('programs')
+foreach folder : has_engine ? folders : ['base', 'codec', 'payload', 'storage', 'generate', 'programs']
+  subdir(folder)
+endforeach

@@ -13,6 +13,7 @@ unit_tests = {
   'codec/test-sieve.c': codec,
   'engine/test-engine.c': engine,
   'generate/test-adaptive.c': generate,
+  'generate/test-sais.c': generate,
   'payload/test-verity.c': payload,
   'storage/test-map.c': storage,
 }

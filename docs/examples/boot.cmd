@@ -1,5 +1,6 @@
 # U-Boot script for two slots. Adapt the arguments, the partitions and the line that starts the kernel, then:
 #   mkimage -A arm -T script -C none -d boot.cmd boot.scr
+# On arm64, the kernel is started by booti, with the same arguments.
 # update-engine-boot(7) explains the variables. devtype and devnum are set by U-Boot's standard boot.
 
 ab_kernel_args="ro rootwait panic=10"

@@ -12,9 +12,9 @@
 #include <sys/sysmacros.h>
 #include <unistd.h>
 
+#include "base/clock.h"
 #include "base/fileio.h"
 #include "base/io-buffer.h"
-#include "base/loop.h"
 #include "base/textfile.h"
 
 #define ZERO_CHUNK (256 * KIB)

@@ -5,10 +5,14 @@
 #include <stdio.h>
 #include <sys/stat.h>
 #include <unistd.h>
-#define SD_JOURNAL_SUPPRESS_LOCATION
-#include <systemd/sd-journal.h>
 
 #include "base/text.h"
+#include "build-config.h"
+
+#if HAVE_SYSTEMD
+#define SD_JOURNAL_SUPPRESS_LOCATION
+#include <systemd/sd-journal.h>
+#endif
 
 #define FIELDS_MAX 32
 
@@ -36,6 +40,7 @@ void log_setup(int level) {
     use_terminal = isatty(STDERR_FILENO) && !streq(strempty(getenv("TERM")), "dumb");
 }
 
+#if HAVE_SYSTEMD
 static int send_to_journal(int level, char *const *fields, const char *text) {
     _cleanup_free_ char *message = xasprintf("MESSAGE=%s", text);
     _cleanup_free_ char *priority = xasprintf("PRIORITY=%d", level);
@@ -48,6 +53,11 @@ static int send_to_journal(int level, char *const *fields, const char *text) {
         vector[n++] = (struct iovec){*fields, strlen(*fields)};
     return sd_journal_sendv(vector, n);
 }
+#else
+static int send_to_journal(_unused_ int level, _unused_ char *const *fields, _unused_ const char *text) {
+    return -ENOSYS;
+}
+#endif
 
 void log_fields(int level, char *const *fields, const char *format, ...) {
     char text[2048];

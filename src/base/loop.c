@@ -13,13 +13,6 @@ void loop_check(int result) {
     }
 }
 
-uint64_t now_usec(void) {
-    struct timespec now;
-
-    clock_gettime(CLOCK_MONOTONIC, &now);
-    return (uint64_t) now.tv_sec * USEC_PER_SEC + (uint64_t) now.tv_nsec / 1000;
-}
-
 void timer_init(Timer *t, sd_event *event, Callback callback, void *userdata) {
     *t = (Timer){.event = event, .callback = callback, .userdata = userdata};
 }

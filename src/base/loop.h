@@ -1,20 +1,15 @@
 #pragma once
 
-/* Timers, signals and the clock, on sd-event. */
+/* Timers and signals, on sd-event. */
 
 #include <systemd/sd-event.h>
 
-#include "base/macro.h"
+#include "base/clock.h"
 
 typedef void (*Callback)(void *userdata);
 
 /* For sd-event calls that fail only when memory or descriptors have run out. */
 void loop_check(int result);
-
-/* 2025-01-01: a wall clock that says less was never set. */
-#define CLOCK_PLAUSIBLE 1735689600
-
-uint64_t now_usec(void);
 
 /* A one-shot timer that wakes nothing while it is not armed. It may be armed again or freed from its callback. */
 typedef struct Timer {

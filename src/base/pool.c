@@ -3,7 +3,6 @@
 #include <assert.h>
 #include <errno.h>
 #include <pthread.h>
-#include <sched.h>
 #include <signal.h>
 #include <sys/eventfd.h>
 #include <sys/queue.h>
@@ -160,10 +159,4 @@ void pool_free(Pool *p) {
     close(p->event_fd);
     free(p->threads);
     free(p);
-}
-
-unsigned cpu_count(void) {
-    cpu_set_t set;
-
-    return sched_getaffinity(0, sizeof(set), &set) == 0 ? (unsigned) CPU_COUNT(&set) : 1;
 }

@@ -24,6 +24,3 @@ void pool_submit(Pool *p, JobRun run, JobDone done, void *userdata);
 bool pool_is_idle(const Pool *p);
 /* The pool must be idle. May be called from the last done callback. */
 void pool_free(Pool *p);
-
-/* The processors that this process may run on. */
-unsigned cpu_count(void);

@@ -1,5 +1,7 @@
 #include "engine/attempt.h"
 
+#include "base/cpu.h"
+
 #define WORKERS_AUTO_MAX 8u
 
 void attempt_init(Attempt *a) {

@@ -1,5 +1,6 @@
 #include "engine/readback.h"
 
+#include "base/cpu.h"
 #include "base/io-buffer.h"
 #include "payload/stripes.h"
 

@@ -5,6 +5,7 @@
 
 #include "base/fileio.h"
 #include "base/text.h"
+#include "build-config.h"
 #include "fetch/tls.h"
 
 #define FILE_SIZE_MAX (16 * MIB)
@@ -69,14 +70,11 @@ static int read_certificates(const char *path, Buffer *out, Error *error) {
     return 0;
 }
 
-static int read_authorities(const Config *config, Buffer *out, Error *error) {
-    const char *name = config->network.ca_bundle;
+#if HAVE_GNUTLS_PKCS11
+static int read_token_authorities(const char *name, Buffer *out, Error *error) {
     gnutls_pkcs11_obj_t *objects = NULL;
     gnutls_datum_t pem;
     unsigned n = 0;
-
-    if (!tls_is_token(name))
-        return tls_check_authorities(config, error) < 0 ? -1 : read_certificates(name, out, error);
 
     int r = gnutls_pkcs11_obj_list_import_url4(&objects, &n, name,
                                                GNUTLS_PKCS11_OBJ_FLAG_CRT | GNUTLS_PKCS11_OBJ_FLAG_MARK_TRUSTED);
@@ -87,6 +85,19 @@ static int read_authorities(const Config *config, Buffer *out, Error *error) {
     }
     gnutls_free(objects);
     return r < 0 || n == 0 ? fail_to_load("CABundle=", r < 0 ? r : GNUTLS_E_NO_CERTIFICATE_FOUND, error) : 0;
+}
+#else
+static int read_token_authorities(_unused_ const char *name, _unused_ Buffer *out, Error *error) {
+    return error_advise(error, ERROR_GENERIC, ADVICE, "cannot load CABundle= (this GnuTLS was built without p11-kit)");
+}
+#endif
+
+static int read_authorities(const Config *config, Buffer *out, Error *error) {
+    const char *name = config->network.ca_bundle;
+
+    if (tls_is_token(name))
+        return read_token_authorities(name, out, error);
+    return tls_check_authorities(config, error) < 0 ? -1 : read_certificates(name, out, error);
 }
 
 static int read_chain(const char *name, Buffer *out, Error *error) {

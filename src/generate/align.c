@@ -3,8 +3,14 @@
 
 #include "generate/align.h"
 
-#include <divsufsort.h>
 #include <endian.h>
+
+#include "build-config.h"
+#include "generate/sais.h"
+
+#if HAVE_DIVSUFSORT
+#include <divsufsort.h>
+#endif
 
 #define SEED_MIN ((size_t) 8)
 /* How many bytes the last seed's shift must get wrong before another is worth a look. */
@@ -36,7 +42,7 @@ typedef struct Seed {
 
 typedef struct Finder {
     const Buffer *old, *new;
-    saidx_t *suffixes;
+    int32_t *suffixes;
     uint8_t *filter; /* a bit for the hash of each SEED_MIN bytes of the old data, which spares most searches */
     unsigned filter_bits;
     Seed *seeds;
@@ -72,10 +78,14 @@ static size_t filter_slot(const Finder *f, const uint8_t *data) {
 }
 
 static void finder_prepare(Finder *f) {
-    f->suffixes = NEW(saidx_t, f->old->size);
+    f->suffixes = NEW(int32_t, f->old->size);
+#if HAVE_DIVSUFSORT
     /* It fails only for lack of memory. */
-    if (divsufsort(f->old->data, f->suffixes, (saidx_t) f->old->size) != 0)
+    if (divsufsort(f->old->data, f->suffixes, (int32_t) f->old->size) != 0)
         abort();
+#else
+    sais_sort(f->old->data, f->suffixes, (int32_t) f->old->size);
+#endif
     for (f->filter_bits = 3; (size_t) 1 << f->filter_bits < f->old->size * FILTER_BITS_PER_BYTE / 2;)
         f->filter_bits++;
     f->filter = NEW(uint8_t, (size_t) 1 << (f->filter_bits - 3));

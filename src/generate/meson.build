@@ -1,5 +1,5 @@
-generate_libraries = [payload]
-foreach name : ['libdivsufsort', 'ext2fs', 'com_err', 'libbrotlienc', 'libzip']
+generate_libraries = [payload, optional['divsufsort']]
+foreach name : ['ext2fs', 'com_err', 'libbrotlienc', 'libzip']
   generate_libraries += dependency(name, required: get_option('generator'), disabler: true)
 endforeach
 foreach name : ['bzip2', 'zstd', 'brotli', 'zlib', 'lz4']
@@ -12,7 +12,7 @@ endforeach
 generate = declare_dependency(
   dependencies: generate_libraries,
   link_with: static_library('generate',
-    'adaptive.c', 'encrypt.c',
+    'adaptive.c', 'encrypt.c', 'sais.c',
     'align.c', 'anchors.c', 'avb.c', 'blocks.c', 'bsdiff.c', 'build.c', 'compress.c', 'content.c', 'create.c',
     'deflates.c', 'delta.c', 'draft.c', 'excerpt.c', 'extract.c', 'full.c', 'image-file.c', 'input.c', 'layout.c',
     'layout-ext4.c', 'layout-fat.c', 'ota-zip.c', 'output.c', 'patch.c', 'payload-file.c', 'plan.c', 'signer.c', 'chain-file.c',

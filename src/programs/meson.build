@@ -6,6 +6,10 @@ executable('update-payload',
   'payload/sign.c', 'payload/verify.c',
   dependencies: [generate, storage], install: true)
 
+if not has_engine
+  subdir_done()
+endif
+
 executable('update-engined',
   'daemon/authorize.c', 'daemon/main.c', 'daemon/methods.c', 'daemon/overtime.c', 'daemon/properties.c',
   'daemon/service.c',

@@ -1,8 +1,8 @@
 /* update-payload: picks the command, and has what the commands share. */
 #include <errno.h>
 
+#include "base/cpu.h"
 #include "base/log.h"
-#include "base/pool.h"
 #include "programs/payload/commands.h"
 
 #define THREADS_MAX 1024

@@ -1,7 +1,7 @@
 /* "update-payload verify": checks a payload's hashes, signatures and source. */
+#include "base/cpu.h"
 #include "base/fileio.h"
 #include "base/log.h"
-#include "base/pool.h"
 #include "generate/extract.h"
 #include "payload/bounds.h"
 #include "payload/envelope.h"

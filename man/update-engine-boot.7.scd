@@ -62,6 +62,12 @@ These keys belong in the *[Boot]* section of *update-engine.conf*(5).
 |  android-misc
 :  /dev/disk/by-partlabel/misc
 :  not used
+|  barebox
+:  /usr/bin/barebox-state
+:  system0 system1
+|  tryboot
+:  /boot/autoboot.txt
+:  2 3
 |  exec
 :  none
 :  A B
@@ -77,7 +83,8 @@ These are consulted:
   kernel command line or in the bootconfig. The value is one of *Names=*, or A,
   B, \_a, \_b, 0 or 1.
 . If there is none: the EFI variable LoaderEntrySelected for *systemd-boot*, and
-  the verb *get-current* for *exec*.
+  the verb *get-current* for *exec*; *bootchooser.active=* for *barebox*; the
+  device tree's _/chosen/bootloader/partition_ for *tryboot*.
 . The devices behind _/_ and _/usr_, followed through dm-verity, dm-crypt, RAID
   and loop devices down to a device of a *[Partition]* section.
 . If nothing has answered, as under an overlay: *root=* or
@@ -214,6 +221,72 @@ repairs the table.
 offset 2048. If the structure is blank or has a bad CRC, marking the running slot
 good writes a new one in which the other slot is bad. A backup copy, which U-Boot
 can be built to keep, is left to the bootloader.
+
+## barebox
+
+*Path=* is the tool *barebox-state* from dt-utils, which runs in the daemon's
+sandbox. *Names=* are two targets of bootchooser. All variables change in one
+call. The sample _barebox-state.dtsi_ has the layout, which is RAUC's.
+
+*bootstate.NAME.priority*
+	20 for the first slot and 10 for the second, and 2 more once the slot was
+	marked good. A slot with any other priority counts as on trial. A bad slot
+	has 0, so *reset_attempts* does not revive it. Other targets are left alone,
+	and need a priority below 10.
+
+*bootstate.NAME.remaining_attempts*
+	Tries left. Every boot spends one, so a few power cuts in a row before the
+	slot is marked good make bootchooser leave a sound slot.
+
+*bootstate.attempts_locked*
+	Optional, and the cure for that. If the layout has it, it is 1 while the
+	first slot is good, and 0 otherwise. A barebox that knows it then counts only
+	a slot on trial, and never falls back from a good one. This stands in for
+	RAUC's *prevent-late-fallback=*, and still allows a rollback.
+
+Set *global.bootchooser.reset_attempts* to *all-zero*, or barebox boots nothing
+once both slots are out of tries. With *power-on* too, each power cut gives a
+slot on trial its tries back. Leave *disable_on_zero_attempts* and
+*reset_priorities* off: the first takes the priority from a sound slot that is
+out of tries, and the second then enables every target, even a half-written one.
+
+With no valid copy of the state, nothing is written, since the defaults would
+replace whatever else it holds. bootchooser writes them at the next boot.
+
+## tryboot
+
+*Path=* is the _autoboot.txt_ of a Raspberry Pi, on a first FAT partition that
+holds no slot and is mounted for writing. *Names=* are the slots' boot
+partitions, numbered as in that file. The files that RAUC and Rugix write work
+unchanged. The back end needs _/dev/vcio_, which only Raspberry Pi's kernel has;
+without it, every request is refused before a write.
+
+*boot_partition=* under *[all]*
+	The default slot. A new slot takes its place when it is marked good.
+
+*boot_partition=* under *[tryboot]*
+	The other slot, which boots once when the firmware's tryboot flag is set. A
+	switch sets the flag, so any reboot will do. While that slot is bad, the line
+	names the default slot too.
+
+*# update-engine:*
+	A comment with the slots' states. Without it the default slot is good, and
+	the other is on trial if it runs or boots next, and otherwise bad.
+
+The file is overwritten in place, within its one sector, and never shrinks. An
+empty one is written anew when the running slot is marked good.
+
+A power-off loses the flag, and looks the same as a new slot that crashed before
+the daemon started. So back on the old slot the daemon sets the flag again and
+reports *need-reboot*, until it has set it *Tries=* times. A slot on which the
+daemon has run gets no second try. Nothing falls back from a good slot.
+
+If the partition under *[all]* is damaged, the firmware searches the others and
+can start a half-written slot. *PARTITION_WALK=0* in the EEPROM's configuration
+turns that off.
+
+A Pi 5's firmware from before May 2024 reports partition 0. The running slot then
+comes from the kernel command line or the root device alone.
 
 ## exec
 

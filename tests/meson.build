@@ -27,6 +27,8 @@ endforeach
 
 # Programs through which pytest calls one part of the product alone.
 executable('boot-driver', 'boot/boot-driver.c', dependencies: boot)
+shared_module('stand-ins', 'boot/stand-ins.c', override_options: ['b_sanitize=none'],
+  dependencies: cc.find_library('dl', required: false))
 # Stands in for another version of libzstd.
 if optional['zstd'].found()
   shared_module('other-zstd', 'engine/other-zstd.c', override_options: ['b_sanitize=none'],

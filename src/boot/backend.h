@@ -12,6 +12,7 @@ typedef struct BootContext {
     const char *names[N_SLOTS]; /* Names=, or the back end's defaults */
     unsigned tries;
     int booted;
+    const char *boot_id;
 } BootContext;
 
 /* A back end translates; boot.c sees whether a change took. */
@@ -35,7 +36,7 @@ typedef struct BootBackend {
 } BootBackend;
 
 extern const BootBackend boot_backend_android_misc, boot_backend_exec, boot_backend_file, boot_backend_gpt,
-    boot_backend_grub, boot_backend_systemd_boot, boot_backend_uboot;
+    boot_backend_grub, boot_backend_systemd_boot, boot_backend_uboot, boot_backend_barebox, boot_backend_tryboot;
 
 /* The slot that the bootloader calls name, or SLOT_NONE. */
 int boot_slot_named(const BootContext *c, const char *name);

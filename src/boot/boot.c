@@ -11,6 +11,7 @@
 static const BootBackend *const backends[] = {
     &boot_backend_android_misc, &boot_backend_exec, &boot_backend_file,
     &boot_backend_gpt,          &boot_backend_grub, &boot_backend_systemd_boot,
+    &boot_backend_barebox,      &boot_backend_tryboot,
 #if HAVE_UBOOTENV
     &boot_backend_uboot,
 #endif
@@ -61,6 +62,7 @@ static void identify(Boot *b) {
     if (config->boot.booted != SLOT_NONE)
         b->state.booted = config->boot.booted;
     b->context.booted = b->state.booted;
+    b->context.boot_id = b->state.boot_id;
 }
 
 static int boot_open(Boot *b, const Config *config, Error *error) {

@@ -95,7 +95,6 @@ static int file_read(const BootContext *c, BootTable *ret, Error *error) {
 }
 
 static int file_change(const BootContext *c, const BootChange *change, Error *error) {
-    static const SlotState states[] = {[MARK_BAD] = SLOT_BAD, [MARK_TRIAL] = SLOT_TRIAL, [MARK_GOOD] = SLOT_GOOD};
     _cleanup_(file_done) File f = {0};
 
     if (file_load(c, &f, error) < 0)
@@ -104,7 +103,7 @@ static int file_change(const BootContext *c, const BootChange *change, Error *er
         f.state.active = change->first;
     for (int slot = 0; slot < N_SLOTS; slot++)
         if (change->marks[slot] != MARK_KEEP)
-            f.state.slots[slot] = states[change->marks[slot]];
+            f.state.slots[slot] = slot_state_after(change->marks[slot]);
 
     _cleanup_free_ char *text =
         xasprintf("Booted=%s\nActive=%s\nA=%s\nB=%s\n%s", slot_name(f.state.booted), slot_name(f.state.active),

@@ -2,7 +2,8 @@ boot_libraries = [base, liblzma, optional['ubootenv']]
 boot = declare_dependency(
   dependencies: boot_libraries,
   link_with: static_library('boot',
-    'backend.c', 'boot.c', 'detect.c', 'loader-entry.c', 'order.c', 'state.c',
+    'autoboot.c', 'backend.c', 'boot.c', 'detect.c', 'loader-entry.c', 'order.c', 'program.c', 'state.c',
     'android-misc.c', 'exec.c', 'file.c', 'gpt.c', 'grub.c', 'systemd-boot.c',
+    'barebox.c', 'tryboot.c',
     optional['ubootenv'].found() ? 'uboot.c' : [],
     dependencies: boot_libraries))

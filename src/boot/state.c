@@ -15,6 +15,14 @@ void boot_state_derive(BootState *state) {
                                                                                                  : SLOT_NONE;
 }
 
+bool boot_change_is_empty(const BootChange *change) {
+    return change->first == SLOT_NONE && change->marks[0] == MARK_KEEP && change->marks[1] == MARK_KEEP;
+}
+
+SlotState slot_state_after(SlotMark mark) {
+    return mark == MARK_GOOD ? SLOT_GOOD : mark == MARK_TRIAL ? SLOT_TRIAL : SLOT_BAD;
+}
+
 const char *slot_state_name(SlotState state) {
     return state == SLOT_GOOD ? "good" : state == SLOT_TRIAL ? "trial" : "bad";
 }

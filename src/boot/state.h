@@ -14,6 +14,9 @@ typedef struct BootSlot {
 typedef struct BootTable {
     BootSlot slots[N_SLOTS];
     int first; /* considered first, bootable or not */
+    /* For a bootloader that counts nothing, and forgets a switch at each boot. */
+    bool set_this_boot; /* the slot that is first was put there since the last boot */
+    bool unsettled;     /* an empty change is due, which counts that boot and may renew the switch */
 } BootTable;
 
 typedef enum SlotState {
@@ -50,4 +53,7 @@ typedef struct BootChange {
 } BootChange;
 
 void boot_state_derive(BootState *state);
+bool boot_change_is_empty(const BootChange *change);
+/* For any mark but MARK_KEEP. */
+SlotState slot_state_after(SlotMark mark);
 const char *slot_state_name(SlotState state);

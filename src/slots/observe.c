@@ -135,7 +135,9 @@ static void follow_switch(Situation *s, Phase phase) {
     bool rebooted = !is_this_boot(s, s->record.update.boot_id) || phase == PHASE_TRIAL || has_failed(s, s->there);
     bool was_switched = phase != PHASE_SWITCHING || is_enabled(s, s->there) || table->first == s->there;
 
-    if (!rebooted && other_is_next(s)) {
+    if (table->set_this_boot && other_is_next(s))
+        set_phase(s, PHASE_SWITCHED);
+    else if (!rebooted && other_is_next(s)) {
         if (phase == PHASE_SWITCHING && s->boot->active == s->there)
             set_phase(s, PHASE_SWITCHED);
     } else if (rebooted && has_proof(s, s->there))
@@ -180,7 +182,9 @@ static void follow_departure(Situation *s, bool was_left) {
         if (!is_leaving(s) || has_failed(s, s->there))
             give_verdict(s, CAUSE_RETURN_FAILED, NULL);
         drop_departure(s);
-    } else if (d->from == s->here && !is_leaving(s) && !s->record.verdict)
+    } else if (d->from == s->here && s->boot->table.set_this_boot)
+        s->record.departure.boot_id = s->boot->boot_id;
+    else if (d->from == s->here && !is_leaving(s) && !s->record.verdict)
         give_verdict(s, CAUSE_RETURN_IGNORED, NULL);
 }
 

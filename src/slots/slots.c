@@ -263,6 +263,19 @@ static int take_transition(Slots *s, const Event *event, bool busy, Error *error
     return -1;
 }
 
+/* Before the machine sees it, since a switch that is not renewed reads as a slot that has failed. */
+static void settle_boot(Slots *s) {
+    Error error;
+
+    if (s->boot_error.code != ERROR_NONE || !s->boot.table.unsettled)
+        return;
+    if (boot_change(s->config, &(BootChange){.first = SLOT_NONE}, &error) < 0)
+        log_warning("%s.", error.message);
+    read_boot(s);
+    if (s->boot.table.set_this_boot)
+        log_info("Slot %s has not come up, and boots next once more.", slot_name(s->boot.table.first));
+}
+
 static void look(Slots *s) {
     Error error;
 
@@ -330,6 +343,7 @@ static int entry_run(void *userdata, Error *error) {
     load(s);
     if (e->summary) {
         read_boot(s);
+        settle_boot(s);
         look(s);
         note_abnormal_end(s);
     }

@@ -1,4 +1,5 @@
-/* Calls boot.h from the command line: boot-driver CONFIG [VERB [SLOT]]. Prints the state afterwards as JSON. */
+/* Calls boot.h from the command line: boot-driver CONFIG [VERB [SLOT]]. Prints the state afterwards as JSON.
+ * The verb "change FIRST MARK MARK" takes any change, with the numbers of a BootChange. */
 #include <signal.h>
 #include <stdio.h>
 
@@ -6,6 +7,7 @@
 #include "base/options.h"
 #include "base/text.h"
 #include "boot/boot.h"
+#include "support/table.h"
 
 /* The kinds of change that the slots' machine makes, without its refusals. */
 static int perform(const Config *config, const char *verb, int slot, Error *error) {
@@ -35,6 +37,14 @@ static int perform(const Config *config, const char *verb, int slot, Error *erro
     return boot_change(config, &change, error);
 }
 
+static int change_by_numbers(const Config *config, char *const *words, Error *error) {
+    int n[3];
+
+    for (size_t i = 0; i < ELEMENTSOF(n); i++)
+        n[i] = (int) strtol(words[i], NULL, 10);
+    return boot_change(config, &(BootChange){{(SlotMark) n[1], (SlotMark) n[2]}, n[0]}, error);
+}
+
 static void print_state(const BootState *s, char *const *warnings) {
     _cleanup_(buffer_done) Buffer json = {0};
 
@@ -44,6 +54,7 @@ static void print_state(const BootState *s, char *const *warnings) {
         slot_name(s->booted), slot_name(s->active), slot_state_name(s->slots[0]), slot_state_name(s->slots[1]),
         s->untried[0] ? "A" : "", s->untried[1] ? "B" : "");
     json_append_string(&json, s->boot_id);
+    buffer_printf(&json, ", \"table\": \"%s\"", table_describe(&s->table).s);
     buffer_printf(&json, ", \"doubt\": ");
     json_append_string(&json, s->doubt.message);
     buffer_printf(&json, ", \"warnings\": [");
@@ -71,7 +82,8 @@ int main(int argc, char **argv) {
     if (argc < 2)
         usage_error("expected CONFIG [VERB [SLOT]]");
     if (config_load(argv[1], &config, &error) < 0 ||
-        (argc > 2 && perform(config, argv[2], slot_from_name(argv[3]), &error) < 0))
+        (argc == 6 ? change_by_numbers(config, argv + 3, &error) < 0
+                   : argc > 2 && perform(config, argv[2], slot_from_name(argv[3]), &error) < 0))
         return log_failure(&error);
 
     int r = boot_read(config, &state, &error);

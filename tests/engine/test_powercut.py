@@ -75,6 +75,7 @@ def check_after_crash(device, loader, request, before, after):
 def with_loader(device, name):
     loader = BOOTLOADERS[name](device.disk / "loader")
     device.boot_section = loader.config(booted=None if name == "file" else "A")
+    device.prefix = loader.prefix
     if name == "file":
         loader.path.write_text("Booted=A\nActive=A\nA=good\nB=good\n")
     return loader

@@ -22,7 +22,7 @@ def check(device):
 
 def with_loader(device, name, folder=None):
     loader = BOOTLOADERS[name]((folder or device.disk) / "loader")
-    device.partition().boot_section = loader.config(booted="A")
+    device.partition().boot_section, device.prefix = loader.config(booted="A"), loader.prefix
     return loader
 
 
@@ -65,7 +65,7 @@ def test_slots_that_are_luks_containers(device, slot, version):
 
 
 @needs_root
-@pytest.mark.parametrize("name", sorted(set(BOOTLOADERS) - {"exec"}))
+@pytest.mark.parametrize("name", sorted(set(BOOTLOADERS) - {"exec", "barebox"}))
 def test_a_boot_state_that_is_read_only(device, mount, name):
     partition = mount("-t", "tmpfs", "tmpfs", device.folder / "boot")
     with_loader(device, name, partition)

@@ -112,7 +112,7 @@ def test_each_back_end_commits_and_rolls_back(device, name):
 
     def come_up(slot):
         device.stop()
-        device.boot_section = loader.config(booted=slot)
+        device.boot_section, device.prefix = loader.config(booted=slot), loader.prefix
         return device.start()
 
     device.fit(V2)

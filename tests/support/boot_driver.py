@@ -19,7 +19,7 @@ class Driver:
     def argv(self, *arguments):
         config = self.loader.folder.with_suffix(".conf")
         config.write_text(self.loader.config(self.booted) + self.extra)
-        return [*self.prefix, DRIVER, config, *arguments]
+        return [*self.prefix, *self.loader.prefix, DRIVER, config, *arguments]
 
     def __call__(self, *arguments):
         """Returns the state after the verb, if there is one."""

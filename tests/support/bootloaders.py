@@ -2,6 +2,7 @@
 
     loader = BOOTLOADERS["grub"](folder)    slot A is good and B is bad
     loader.config(booted="A")               the [Boot] section
+    loader.prefix                           what to put before a program that is to use it
     loader.files()                          the files that hold the state now; all lie in loader.folder
     loader.peek()                           the slot that would be booted now, or None; changes nothing
     loader.boot()                           the same, and spends a try as the bootloader would
@@ -14,58 +15,9 @@ import re
 import struct
 import zlib
 
+from .boards import Barebox, Tryboot
+from .bootloader import SLOTS, Bootloader, pairs
 from .common import KIB, MIB, SOURCE, run
-
-SLOTS = ("A", "B")
-
-
-def pairs(text):
-    return dict(line.split("=", 1) for line in text.splitlines() if "=" in line)
-
-
-class Bootloader:
-    name = file_name = None
-    tries = 3  # boots that a new slot gets
-    knows_trial = True
-
-    def __init__(self, folder, create=True):
-        self.folder = folder
-        self.path = folder / self.file_name
-        if create:
-            folder.mkdir(parents=True, exist_ok=True)
-            self.create()
-
-    def config(self, booted=None):
-        return f"[Boot]\nBackend={self.name}\nPath={self.path}\n" + (f"Booted={booted}\n" if booted else "")
-
-    def files(self):
-        return sorted(path for path in self.folder.rglob("*") if path.is_file())
-
-    def peek(self):
-        return next(iter(self.ready()), None)
-
-    def boot(self):
-        slot = self.peek()
-        if slot:
-            self.spend(slot)
-        return slot
-
-    def candidates(self):
-        return set(self.ready())
-
-    def create(self):
-        raise NotImplementedError
-
-    def ready(self):
-        """The slots that are bootable, in the bootloader's order."""
-        raise NotImplementedError
-
-    def spend(self, slot):
-        raise NotImplementedError
-
-    def foreign(self):
-        """What the storage holds for others."""
-        raise NotImplementedError
 
 
 class File(Bootloader):
@@ -327,3 +279,4 @@ sync "${0%/*}"
 
 
 BOOTLOADERS = {kind.name: kind for kind in (File, Grub, UBoot, SystemdBoot, Gpt, AndroidMisc, Exec)}
+BOOTLOADERS |= {kind.name: kind for kind in (Barebox, Tryboot)}

@@ -97,7 +97,7 @@ class Device:
         else:
             boot_id = self.save(f"{self.boots}\n".encode(), "boot_id")
             self.prefix = ["unshare", "--mount", "sh", "-c",
-                           f'mount --bind {boot_id} /proc/sys/kernel/random/boot_id && exec "$@"', "sh"]
+                           f'mount --bind {boot_id} /proc/sys/kernel/random/boot_id && exec "$@"', "sh", *loader.prefix]
         return self
 
     def save(self, data, name="payload.bin"):

@@ -29,11 +29,15 @@ These keys belong in the *[Boot]* section of *update-engine.conf*(5).
 	Two words: what the bootloader calls slots A and B.
 
 *Tries=*
-	How many boots a new slot gets, from 1 to 7. The default is 3.
+	How many boots a new slot gets, from 1 to 7. The default is 3. With *efi* and
+	*efibootguard* it is always one.
 
 *Booted=*
 	The running slot, in place of detection. It is wrong after a switch unless
 	the configuration is written at every boot.
+
+*UseBootNext=*
+	Whether the *efi* back end tries a slot through BootNext. The default is yes.
 
 *Timeout=*
 	How long one call of the *exec* or *barebox* back end may take. The default
@@ -54,6 +58,12 @@ These keys belong in the *[Boot]* section of *update-engine.conf*(5).
 :  /boot/grub/grubenv
 :  A B
 |  systemd-boot
+:  /boot
+:  slot-a slot-b
+|  efi
+:  /sys/firmware/efi/efivars
+:  system0 system1
+|  efibootguard
 :  /boot
 :  slot-a slot-b
 |  gpt
@@ -83,8 +93,8 @@ These are consulted:
   kernel command line or in the bootconfig. The value is one of *Names=*, or A,
   B, \_a, \_b, 0 or 1.
 . If there is none: the EFI variable LoaderEntrySelected for *systemd-boot*, and
-  the verb *get-current* for *exec*; *bootchooser.active=* for *barebox*; the
-  device tree's _/chosen/bootloader/partition_ for *tryboot*.
+  BootCurrent for *efi*; the verb *get-current* for *exec*; *bootchooser.active=*
+  for *barebox*; the device tree's _/chosen/bootloader/partition_ for *tryboot*.
 . The devices behind _/_ and _/usr_, followed through dm-verity, dm-crypt, RAID
   and loop devices down to a device of a *[Partition]* section.
 . If nothing has answered, as under an overlay: *root=* or
@@ -182,8 +192,7 @@ entry in _loader/entries_, and its file name is its state:
 
 To order the two, the back end replaces their *sort-key* and *version* lines and
 drops *machine-id*. The version is a serial number, so a downgrade sorts first
-too. For a unified kernel image, keep it outside _EFI/Linux_ and name it in an
-*efi* line.
+too.
 
 systemd-boot reads kernels only from its own partitions, so the entries name a
 kernel for each slot, such as _/slot-b/vmlinuz_. It gets there in one of two
@@ -193,7 +202,7 @@ ways:
   _postinst-systemd-boot_ does. To change the command line too, the program
   writes _name_.inactive, which then replaces the slot's entry.
 - A *[Partition]* section names a file of fixed size for each slot, and the
-  payload carries a unified kernel image padded to that size.
+  payload carries one kernel, padded to that size, that suits both slots.
 
 The entry is inactive while either happens. The switch syncs the partition, and
 is refused if a file that the entry names is missing.
@@ -202,6 +211,107 @@ A *default* in _loader.conf_, or from *bootctl set-default*, that names one
 entry defeats both switch and rollback. Leave it out, or use a pattern such as
 *slot-\**. _systemd-bless-boot.service_ would mark a slot good before it has
 finished booting, so a drop-in turns it off where _engine.conf_ exists.
+
+## systemd-boot with unified kernel images
+
+Keep each image outside _EFI/Linux_, and name it in the *efi* line of the slot's
+entry. systemd-boot makes an entry of its own for a file in that folder, and
+orders it by the version signed into it, which neither a rollback nor a
+downgrade can change. *check* warns of a file there that a slot uses, or whose
+IMAGE_ID or ID sorts before the slots' entries.
+
+Under Secure Boot, the command line inside an image overrides the entry's
+*options*. So a release has two images, each with its slot's *root=* and
+*update_engine.slot=*, as in the samples in _uki/_. The switch is refused if an
+image names the other slot. One image can serve both slots if its initrd picks
+the root by the EFI variable LoaderEntrySelected, which the engine reads too;
+there is no sample of that.
+
+An image that the firmware refuses costs a try, like any failed boot. Unless
+systemd-boot has *reboot-on-error* in its *loader.conf*(5), it then returns to
+the firmware, which goes on to its next boot entry. For a rollback with nobody
+present, give the firmware one more entry that leads to systemd-boot than
+*Tries=* says. With *Tries=1*, the entry that *bootctl install* makes and the
+disk's default one are enough.
+
+## efi
+
+The firmware's boot manager starts the slots, as with RAUC's back end of that
+name. *Path=* is where efivarfs is mounted. A slot is an active boot entry whose
+label is the slot's name; its number may change.
+
+*BootNext*
+	The slot on trial. It gets one boot, and is not in BootOrder meanwhile, also
+	in a rollback.
+
+*BootOrder*
+	The slots to fall back on, then all other entries in their own order. A bad
+	slot is not listed. A slot on trial is, if it has no fallback or is not first.
+
+*UpdateEngineSlots*
+	The engine's own variable: each slot's state, and which is first. It tells a
+	failed trial from a bad slot, and a good slot from one that the firmware has
+	listed again. Without it, a listed slot is good, as in RAUC.
+
+Each change, and so each boot that is marked good, puts the slots back at the
+front and takes a bad one out. Of several entries with one label, a trial starts
+the earliest in BootOrder, or else the lowest number. A bad slot that is started
+anyway, from the firmware's menu or by RAUC, counts as first and on trial.
+
+The engine creates no entries. In place of RAUC's *efi-loader* and
+*efi-cmdline*, the sample _efi-entries_ creates missing ones at each boot. That
+also covers firmware that deletes them.
+
+*UseBootNext=no* is RAUC's *efi-use-bootnext=false*: a slot on trial goes to the
+front of BootOrder. A failed health check still rolls it back, but a system that
+never comes up is left only if the firmware does that by itself.
+
+Another program that sets BootNext between the switch and the reboot, such as
+fwupd, takes the try away, and the update counts as rolled back. The firmware
+must store variables at run time. U-Boot's often cannot: *check* fails, and so does
+every change, if efivarfs is read-only or the variable RTStorageVolatile exists.
+
+## efibootguard
+
+Each slot has one of EFI Boot Guard's two configuration partitions, mounted so
+that its file is _Path_/_name_/BGENV.DAT. No *[Partition]* section may name
+these partitions. The sample _make-bgenv_ makes them.
+
+[[ *State*
+:[ *Revision*
+:[ *ustate*
+|  good
+:  above 0; the higher one is first
+:  0, OK
+|  on trial
+:  the higher one
+:  1, INSTALLED; 2, TESTING, once booted
+|  on trial, with no fallback or not first
+:  above 0
+:  4, UNKNOWN, which is not counted
+|  failed its trial
+:  0
+:  3, FAILED
+|  bad
+:  0, or in_progress is set
+:  0
+
+The kernel, its arguments, the watchdog timeout and the user variables stay as
+each file has them; none is copied to the other slot. Change them with
+*bg_setenv*(1), from the postinstall program if need be. Put
+*update_engine.slot=* in the arguments, even where the kernel ignores them: the
+engine then notices swapped partitions. A switch is refused if the file names no
+kernel, the other slot, or the same kernel and arguments as the other file.
+
+A file is replaced atomically, which takes room for a second one, 130 KiB. If
+there is room for a third, _BGENV.BAK_ keeps its settings. The bootloader and its
+tools write in place, so a power cut can damage a file. That slot then reads as
+bad, or stops updates if it is the running one, until marking the running slot
+good restores the file from the backup.
+
+With a watchdog timeout of 0, nothing leaves a kernel that hangs. With any other,
+EFI Boot Guard does not boot unless it supports the board's watchdog, and Linux
+has to feed that: set *RuntimeWatchdogSec=*.
 
 ## gpt
 

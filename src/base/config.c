@@ -386,23 +386,16 @@ int config_parse(const char *path, const char *text, Config **ret, Error *error)
 
 static void read_os_release(Config *c) {
     _cleanup_free_ char *text = NULL;
-    const char *image_version = NULL, *version_id = NULL;
     Error ignored;
 
     if (text_read_file(c->os_release, MIB, &text, &ignored) < 0)
         return;
-    for (char *rest = text, *line, *name, *value; (line = strsep(&rest, "\n"));) {
-        if (!text_split_pair(line, &name, &value))
-            continue;
-        value += strspn(value, "\"'");
-        value[strcspn(value, "\"'")] = 0;
-        if (streq(name, "IMAGE_VERSION"))
-            image_version = value;
-        else if (streq(name, "VERSION_ID"))
-            version_id = value;
-        else if (streq(name, "BUILD_TIMESTAMP") && c->build_time == 0)
-            parse_u64(value, &c->build_time);
-    }
+
+    _cleanup_free_ char *image_version = os_release_value(text, "IMAGE_VERSION");
+    _cleanup_free_ char *version_id = os_release_value(text, "VERSION_ID");
+    _cleanup_free_ char *timestamp = os_release_value(text, "BUILD_TIMESTAMP");
+    if (timestamp && c->build_time == 0)
+        parse_u64(timestamp, &c->build_time);
     c->version_is_own = !isempty(image_version) && (!c->version || streq(c->version, image_version));
     if (!c->version)
         set_string(&c->version, image_version ? image_version : version_id);

@@ -59,3 +59,13 @@ int text_read_file(const char *path, size_t limit, char **ret, Error *error) {
         return -1;
     return text_decode(raw.data, raw.size, ret, error) < 0 ? error_prefix(error, "%s", path) : 0;
 }
+
+char *os_release_value(const char *text, const char *key) {
+    _cleanup_free_ char *copy = xstrdup(text);
+    const char *found = NULL;
+
+    for (char *rest = copy, *line, *name, *value; (line = strsep(&rest, "\n"));)
+        if (text_split_pair(line, &name, &value) && streq(name, key))
+            found = value + strspn(value, "\"'");
+    return found ? xstrndup(found, strcspn(found, "\"'")) : NULL;
+}

@@ -20,6 +20,10 @@ int boot_slot_named(const BootContext *c, const char *name) {
     return SLOT_NONE;
 }
 
+char *boot_slot_folder(const BootContext *c, int slot) {
+    return xasprintf("%s/%s", streq(c->path, "/") ? "" : c->path, c->names[slot]);
+}
+
 static int try_writable(const char *path) {
     int read_only = 0;
     struct stat st;

@@ -20,7 +20,8 @@ typedef struct BootBackend {
     const char *name;
     const char *default_path;
     const char *default_names[N_SLOTS];
-    bool opaque; /* see BootState */
+    bool opaque;               /* see BootState */
+    bool folder_for_each_slot; /* within Path=, by its name */
 
     /* Optional: replaces the kernel as the source of booted and boot_id. */
     void (*identify)(const BootContext *c, BootState *state);
@@ -35,11 +36,14 @@ typedef struct BootBackend {
     void (*check)(const BootContext *c, char ***warnings);
 } BootBackend;
 
-extern const BootBackend boot_backend_android_misc, boot_backend_exec, boot_backend_file, boot_backend_gpt,
-    boot_backend_grub, boot_backend_systemd_boot, boot_backend_uboot, boot_backend_barebox, boot_backend_tryboot;
+extern const BootBackend boot_backend_android_misc, boot_backend_barebox, boot_backend_efi, boot_backend_efibootguard,
+    boot_backend_exec, boot_backend_file, boot_backend_gpt, boot_backend_grub, boot_backend_systemd_boot,
+    boot_backend_tryboot, boot_backend_uboot;
 
 /* The slot that the bootloader calls name, or SLOT_NONE. */
 int boot_slot_named(const BootContext *c, const char *name);
+/* For a back end with folder_for_each_slot. The caller frees it. */
+char *boot_slot_folder(const BootContext *c, int slot);
 /* For a file, a folder or a device. */
 int boot_path_check_writable(const char *path, Error *error);
 /* A check_writable for a back end that writes Path= in place. */

@@ -9,9 +9,9 @@
 #include "build-config.h"
 
 static const BootBackend *const backends[] = {
-    &boot_backend_android_misc, &boot_backend_exec, &boot_backend_file,
-    &boot_backend_gpt,          &boot_backend_grub, &boot_backend_systemd_boot,
-    &boot_backend_barebox,      &boot_backend_tryboot,
+    &boot_backend_android_misc, &boot_backend_barebox, &boot_backend_efi, &boot_backend_efibootguard,
+    &boot_backend_exec,         &boot_backend_file,    &boot_backend_gpt, &boot_backend_grub,
+    &boot_backend_systemd_boot, &boot_backend_tryboot,
 #if HAVE_UBOOTENV
     &boot_backend_uboot,
 #endif
@@ -158,6 +158,21 @@ int boot_repair(const Config *config, Error *error) {
         return -1;
     log_warning("Repaired the boot state: %s.", text_make_printable(damage.message));
     return 0;
+}
+
+char **boot_paths(const Config *config) {
+    char **paths = NULL;
+    Error ignored;
+    Boot b = {0};
+
+    if (select_backend(&b, config, &ignored) == 0 && b.backend->folder_for_each_slot)
+        for (int slot = 0; slot < N_SLOTS; slot++) {
+            _cleanup_free_ char *folder = boot_slot_folder(&b.context, slot);
+            strv_add(&paths, folder);
+        }
+    else if (config->boot.path)
+        strv_add(&paths, config->boot.path);
+    return paths;
 }
 
 int boot_check_writable(const Config *config, Error *error) {

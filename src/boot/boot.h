@@ -12,6 +12,9 @@ int boot_change(const Config *config, const BootChange *change, Error *error);
 /* For a state that cannot be read: marks the running slot good, and keeps what it safely can of the rest. */
 int boot_repair(const Config *config, Error *error);
 
+/* What has to be mounted, or to have appeared, for the calls above. */
+char **boot_paths(const Config *config);
+
 /* Without writing: fails if a change could not be written. */
 int boot_check_writable(const Config *config, Error *error);
 /* Adds a sentence to *warnings for each part of the set-up that would defeat a switch or a rollback. */

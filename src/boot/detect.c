@@ -84,6 +84,18 @@ static void hear_parameter(Evidence *e, const char *word) {
     }
 }
 
+int command_line_check_slot(const BootContext *c, const char *text, int slot, const char *path, Error *error) {
+    _cleanup_(strv_freep) char **words = command_line_split(text);
+    _cleanup_(evidence_done) Evidence e = {.context = c};
+
+    for (char **word = words; word && *word; word++)
+        hear_parameter(&e, *word);
+    if (!e.witness[!slot])
+        return 0;
+    return error_advise(error, ERROR_GENERIC, "give each slot its own kernel command line",
+                        "%s is for slot %s, but boots with %s", path, slot_name(slot), e.witness[!slot]);
+}
+
 /* Its lines read: key = "value" */
 static void hear_bootconfig(Evidence *e) {
     _cleanup_free_ char *text = read_text("/proc/bootconfig");

@@ -42,7 +42,8 @@ char *loader_value(const char *text, const char *key) {
 /* ID[+LEFT[-DONE]].EXTENSION */
 static void parse_name(LoaderEntry *e, const char *name) {
     const char *extension = strrchr(name, '.');
-    bool known = extension && (strcasecmp(extension, ".conf") == 0 || strcasecmp(extension, ".inactive") == 0);
+    bool known = extension && (strcasecmp(extension, ".conf") == 0 || strcasecmp(extension, ".inactive") == 0 ||
+                               strcasecmp(extension, ".efi") == 0);
 
     e->id = known ? xstrndup(name, (size_t) (extension - name)) : xstrdup(name);
     char *plus = strrchr(e->id, '+'), *end;

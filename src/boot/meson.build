@@ -5,5 +5,6 @@ boot = declare_dependency(
     'autoboot.c', 'backend.c', 'boot.c', 'detect.c', 'loader-entry.c', 'order.c', 'program.c', 'state.c',
     'android-misc.c', 'exec.c', 'file.c', 'gpt.c', 'grub.c', 'systemd-boot.c',
     'barebox.c', 'tryboot.c',
+    'efi.c', 'efibootguard.c', 'efivars.c', 'one-try.c', 'uki.c',
     optional['ubootenv'].found() ? 'uboot.c' : [],
     dependencies: boot_libraries))

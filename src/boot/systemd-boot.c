@@ -10,10 +10,13 @@
 #include "base/fileio.h"
 #include "base/textfile.h"
 #include "boot/backend.h"
+#include "boot/detect.h"
+#include "boot/efivars.h"
 #include "boot/loader-entry.h"
+#include "boot/uki.h"
 
 #define SORT_KEY "0-update-engine"
-#define EFI_VARIABLE(name) "/sys/firmware/efi/efivars/" name "-4a67b082-0a4c-41cf-b6c7-440b29bb8c4f"
+#define EFI_VARIABLE(name) name "-4a67b082-0a4c-41cf-b6c7-440b29bb8c4f"
 
 typedef struct Menu {
     char *folder;
@@ -108,9 +111,10 @@ static int sdboot_read(const BootContext *c, BootTable *ret, Error *error) {
     return 0;
 }
 
-/* systemd-boot hides an entry whose kernel is missing, and would start the other slot without a word. */
-static int check_files(const BootContext *c, const LoaderEntry *e, Error *error) {
+/* Where we see the files that an entry needs. */
+static char **files_of(const BootContext *c, const LoaderEntry *e) {
     static const char *const keys[] = {"linux", "efi", "uki", "initrd", "devicetree"};
+    char **paths = NULL;
 
     for (size_t i = 0; i < ELEMENTSOF(keys); i++) {
         _cleanup_(strv_freep) char **files = loader_values(e->text, keys[i]);
@@ -118,10 +122,27 @@ static int check_files(const BootContext *c, const LoaderEntry *e, Error *error)
             _cleanup_free_ char *path = xasprintf("%s/%s", c->path, *file + strspn(*file, "/\\"));
             for (char *p = path + strlen(c->path); (p = strchr(p, '\\'));)
                 *p = '/';
-            if (access(path, F_OK) < 0)
-                return error_advise(error, ERROR_GENERIC, "have the postinstall step put it there",
-                                    "%s needs %s, which is missing", e->path, path);
+            strv_add(&paths, path);
         }
+    }
+    return paths;
+}
+
+/* systemd-boot hides an entry whose kernel is missing, and would start the other slot without a word. A unified kernel
+ * image's own command line counts unless the entry has one, and under Secure Boot even then. */
+static int check_files(const BootContext *c, const LoaderEntry *e, Error *error) {
+    _cleanup_(strv_freep) char **paths = files_of(c, e);
+    _cleanup_free_ char *options = loader_value(e->text, "options");
+    bool overridden = !isempty(options) && !efi_secure_boot_is_on();
+
+    for (char **path = paths; path && *path; path++) {
+        if (access(*path, F_OK) < 0)
+            return error_advise(error, ERROR_GENERIC, "have the postinstall step put it there",
+                                "%s needs %s, which is missing", e->path, *path);
+
+        _cleanup_free_ char *command_line = uki_section(*path, ".cmdline");
+        if (!overridden && command_line_check_slot(c, command_line, slot_of(c, e->id), *path, error) < 0)
+            return -1;
     }
     return 0;
 }
@@ -209,15 +230,12 @@ static int sdboot_change(const BootContext *c, const BootChange *change, Error *
     return apply_marks(c, &m, entries, change, MARK_BAD, error);
 }
 
-/* Four bytes of attributes, then UTF-16. Our names are ASCII. */
-static char *read_efi_string(const char *path) {
-    _cleanup_(buffer_done) Buffer raw = {0}, text = {0};
+static char *read_efi_string(const char *name) {
+    _cleanup_(buffer_done) Buffer value = {0};
     Error ignored;
 
-    if (read_file(path, 4 * KIB, &raw, &ignored) == 0)
-        for (size_t at = 4; at + 1 < raw.size && read_le(raw.data + at, 2) != 0; at += 2)
-            buffer_append(&text, read_le(raw.data + at, 2) < 0x80 ? raw.data + at : (const uint8_t *) "?", 1);
-    return buffer_take(&text);
+    efivar_read(EFIVARS_FOLDER, name, &value, &ignored);
+    return efi_string(value.data, value.size);
 }
 
 static int sdboot_started(const BootContext *c) {
@@ -227,10 +245,16 @@ static int sdboot_started(const BootContext *c) {
     return slot_of(c, id);
 }
 
-static bool matches(const char *pattern, const char *id) {
-    _cleanup_free_ char *name = xasprintf("%s.conf", id);
+static bool matches(const char *pattern, const char *id, const char *extension) {
+    _cleanup_free_ char *name = xasprintf("%s%s", id, extension);
 
     return fnmatch(pattern, name, FNM_CASEFOLD) == 0;
+}
+
+/* Whether an entry that is no slot's can be the default while a slot is bootable. */
+static bool outranks(const char *sort_key, const char *pattern, const char *id, const char *extension) {
+    return !isempty(sort_key) && strcmp(sort_key, SORT_KEY) <= 0 &&
+           (isempty(pattern) || matches(pattern, id, extension));
 }
 
 static char *check_default(const BootContext *c, char ***warnings) {
@@ -244,12 +268,46 @@ static char *check_default(const BootContext *c, char ***warnings) {
         free(pattern);
         pattern = loader_value(text, "default");
     }
-    if (!isempty(pattern) && !(matches(pattern, c->names[0]) && matches(pattern, c->names[1])))
+    if (!isempty(pattern) && !(matches(pattern, c->names[0], ".conf") && matches(pattern, c->names[1], ".conf")))
         boot_warn(warnings, "%s pins the default entry to '%s', which defeats both switch and rollback; %s.",
                   in_firmware ? "The EFI variable LoaderEntryDefault" : path, pattern,
                   in_firmware ? "run: bootctl set-default ''"
                               : "remove that line, or use a pattern that matches both slots' entries");
     return TAKE_PTR(pattern);
+}
+
+static bool is_used_by_a_slot(const BootContext *c, const Menu *m, const char *image) {
+    for (const LoaderEntry *e = m->entries; e < m->entries + m->n_entries; e++) {
+        _cleanup_(strv_freep) char **paths = slot_of(c, e->id) == SLOT_NONE ? NULL : files_of(c, e);
+
+        for (char **path = paths; path && *path; path++)
+            if (device_paths_overlap(*path, image))
+                return true;
+    }
+    return false;
+}
+
+/* Each image in EFI/Linux is an entry by itself, whose place comes from its signed os-release. We cannot order those.
+ */
+static void check_images(const BootContext *c, const Menu *m, const char *pattern, char ***warnings) {
+    _cleanup_free_ char *folder = xasprintf("%s/EFI/Linux", c->path);
+    _cleanup_(strv_freep) char **names = NULL;
+    Error ignored;
+
+    if (list_directory(folder, &names, &ignored) < 0)
+        return;
+    for (char **name = names; *name; name++) {
+        if (!has_extension(*name, ".efi"))
+            continue;
+        _cleanup_free_ char *path = xasprintf("%s/%s", folder, *name), *id = loader_entry_id(*name);
+        _cleanup_free_ char *release = uki_section(path, ".osrel");
+        _cleanup_free_ char *image_id = os_release_value(release, "IMAGE_ID"), *os_id = os_release_value(release, "ID");
+
+        if (is_used_by_a_slot(c, m, path))
+            boot_warn(warnings, "%s stays in the menu while its slot is bad; move it out of EFI/Linux.", path);
+        else if (outranks(image_id ? image_id : os_id, pattern, id, ".efi"))
+            boot_warn(warnings, "%s may be booted instead of either slot; move it out of EFI/Linux.", path);
+    }
 }
 
 static void sdboot_check(const BootContext *c, char ***warnings) {
@@ -269,11 +327,11 @@ static void sdboot_check(const BootContext *c, char ***warnings) {
         if (slot_of(c, e->id) != SLOT_NONE) {
             if (is_live(e) && check_files(c, e, &error) < 0)
                 boot_warn_error(warnings, &error);
-        } else if (is_live(e) && !isempty(e->sort_key) && strcmp(e->sort_key, SORT_KEY) <= 0 &&
-                   (isempty(pattern) || matches(pattern, e->id)))
+        } else if (is_live(e) && outranks(e->sort_key, pattern, e->id, ".conf"))
             boot_warn(warnings, "%s may be booted instead of either slot; give it a sort-key after '" SORT_KEY "'.",
                       e->path);
     }
+    check_images(c, &m, pattern, warnings);
 }
 
 const BootBackend boot_backend_systemd_boot = {

@@ -179,8 +179,9 @@ def test_what_postinstall_wrote_is_on_the_medium_before_the_switch(device, name)
         assert kernel.read_text() == "new\n"
 
 
-@pytest.mark.parametrize("name", ["uboot", "systemd-boot", "gpt"])
-@pytest.mark.parametrize("verb, words", [("mark-bad", "health check"), ("rollback", "requested")])
+@pytest.mark.parametrize("name, verb, words", [
+    *((name, "mark-bad", "health check") for name in ("uboot", "systemd-boot", "gpt")),
+    *((name, "rollback", "requested") for name in ("uboot", "systemd-boot", "gpt", "efi", "efibootguard"))])
 def test_going_back(device, name, verb, words):
     loader = with_loader(device, name)
     device.env["ASAN_OPTIONS"] = "detect_leaks=0"

@@ -7,6 +7,8 @@
 #include "base/fileio.h"
 #include "boot/boot.h"
 #include "boot/detect.h"
+#include "boot/efivars.h"
+#include "boot/uki.h"
 #include "fuzz.h"
 
 static void put_file(const char *path, const void *data, size_t size) {
@@ -55,8 +57,43 @@ static void put_entries(const char *esp, char *text) {
     }
 }
 
+static void put_file_in(const char *folder, const char *name, const void *data, size_t size) {
+    _cleanup_free_ char *path = xasprintf("%s/%s", folder, name);
+    Error error;
+
+    if (make_directories(folder, 0700, &error) < 0)
+        abort();
+    put_file(path, data, size);
+}
+
+/* Each variable is a byte that picks its name, a byte for its size, and its file. */
+static void put_variables(const char *folder, const uint8_t *data, size_t size) {
+    static const char *const names[] = {
+        EFI_GLOBAL("BootOrder"),   EFI_GLOBAL("BootNext"),
+        EFI_GLOBAL("BootCurrent"), "UpdateEngineSlots-6f3c1d52-9b0e-4a7d-8c41-2e5a7b90d3f6",
+        EFI_GLOBAL("Boot0000"),    EFI_GLOBAL("Boot0001"),
+        EFI_GLOBAL("Boot0002"),    EFI_GLOBAL("Boot0003")};
+
+    for (size_t at = 0; at + 2 <= size; at += 2u + data[at + 1])
+        put_file_in(folder, names[data[at] % ELEMENTSOF(names)], data + at + 2, MIN(data[at + 1], size - at - 2));
+}
+
+/* Each slot gets half, and a CRC if that starts with an odd byte. */
+static void put_environments(const char *path, const uint8_t *data, size_t size) {
+    for (size_t slot = 0; slot < N_SLOTS; slot++) {
+        _cleanup_free_ char *folder = xasprintf("%s/slot-%s", path, slot ? "b" : "a");
+        _cleanup_(buffer_done) Buffer file = {0};
+
+        buffer_append(&file, data + slot * (size / 2), size / 2);
+        if (file.size > 4 && file.data[0] & 1)
+            write_le(file.data + file.size - 4, 4, lzma_crc32(file.data, file.size - 4, 0));
+        put_file_in(folder, "BGENV.DAT", file.data, file.size);
+    }
+}
+
 static const char *put_storage(const char *path, uint8_t kind, const uint8_t *data, size_t size) {
-    static const char *const backends[] = {"file", "grub", "gpt", "android-misc", "systemd-boot"};
+    static const char *const backends[] = {"file",         "grub", "gpt",         "android-misc",
+                                           "systemd-boot", "efi",  "efibootguard"};
     const char *backend = backends[kind % ELEMENTSOF(backends)];
     _cleanup_(buffer_done) Buffer b = {0};
 
@@ -72,8 +109,14 @@ static const char *put_storage(const char *path, uint8_t kind, const uint8_t *da
     }
     if (streq(backend, "systemd-boot"))
         put_entries(path, (char *) b.data);
+    else if (streq(backend, "efi"))
+        put_variables(path, data, size);
+    else if (streq(backend, "efibootguard"))
+        put_environments(path, data, size);
     else
         put_file(path, b.data, b.size);
+    /* Any of those that are one file will do for a unified kernel image. */
+    free(uki_section(path, ".cmdline"));
     strv_free(command_line_split(buffer_string(&b)));
     return backend;
 }

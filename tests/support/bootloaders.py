@@ -18,6 +18,7 @@ import zlib
 from .boards import Barebox, Tryboot
 from .bootloader import SLOTS, Bootloader, pairs
 from .common import KIB, MIB, SOURCE, run
+from .uefi import Efi, EfiBootGuard
 
 
 class File(Bootloader):
@@ -279,4 +280,4 @@ sync "${0%/*}"
 
 
 BOOTLOADERS = {kind.name: kind for kind in (File, Grub, UBoot, SystemdBoot, Gpt, AndroidMisc, Exec)}
-BOOTLOADERS |= {kind.name: kind for kind in (Barebox, Tryboot)}
+BOOTLOADERS |= {kind.name: kind for kind in (Barebox, Tryboot, Efi, EfiBootGuard)}

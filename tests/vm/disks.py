@@ -85,16 +85,23 @@ def fill(folder, root):
         copy_into(folder / "disk", image, start * MIB)
 
 
-def create(folder, backend, version=1):
-    """Makes folder/disk with that version in slot A. Returns QEMU's arguments for the firmware."""
+def begin(folder):
     shutil.rmtree(folder, ignore_errors=True)
     (folder / "boot/EFI/BOOT").mkdir(parents=True)
     run("cp", "-a", IMAGES / "var", folder / "var")
     partition(folder / "disk")
 
-    path, firmware = SET_UPS[backend](folder)
+
+def configure(folder, boot_section):
     put(folder / "var/engine.conf", replace((EXAMPLES / "engine.conf").read_text().partition("[Poll]")[0],
-        "Backend=grub\nPath=/efi/grub/grubenv", f"Backend={backend}\nPath={path}\nTries={TRIES}"))
+        "Backend=grub\nPath=/efi/grub/grubenv", boot_section))
+
+
+def create(folder, backend, version=1):
+    """Makes folder/disk with that version in slot A. Returns QEMU's arguments for the firmware."""
+    begin(folder)
+    path, firmware = SET_UPS[backend](folder)
+    configure(folder, f"Backend={backend}\nPath={path}\nTries={TRIES}")
     fill(folder, IMAGES / f"{version}.img")
     return firmware
 
@@ -102,5 +109,5 @@ def create(folder, backend, version=1):
 def machine(name, backend, version=1):
     images.build()
     result = Machine(images.FOLDER / name, create(images.FOLDER / name, backend, version))
-    result.backend = backend
+    result.backend, result.tries = backend, TRIES
     return result

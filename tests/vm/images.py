@@ -87,11 +87,11 @@ def make_version(version, *commands, folder=IMAGES):
     run("debugfs", "-w", "-f", "-", image, input="\n".join(script))
 
 
-def make_payload(version, old=None):
+def make_payload(version, old=None, folder=IMAGES, options=()):
     name = f"{old}-{version}" if old else version
-    run(IMAGES / "tools/usr/bin/update-payload", "create", "--new", f"root={IMAGES}/{version}.img",
-        *(["--old", f"root={IMAGES}/{old}.img"] if old else []), "--key", IMAGES / "key.pem", "--postinstall", "root",
-        "--image-version", version, "-o", IMAGES / f"var/payloads/{name}.bin", timeout=1800)
+    run(IMAGES / "tools/usr/bin/update-payload", "create", "--new", f"root={folder}/{version}.img", *options,
+        *(["--old", f"root={folder}/{old}.img"] if old else []), "--key", IMAGES / "key.pem", "--postinstall", "root",
+        "--image-version", version, "-o", folder / f"var/payloads/{name}.bin", timeout=1800)
 
 
 def build():

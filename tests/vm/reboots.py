@@ -82,7 +82,7 @@ class TestDevice:
         vm.run("update-enginectl rollback")
         vm.reboot()
         disks.break_slot_a(vm.folder)
-        for _ in range(disks.TRIES):
+        for _ in range(vm.tries):
             assert "Attempted to kill init" in vm.boot_until_it_reboots()
         status = boot(vm, "B", 2)
         assert (status["last_result"], status["last_error_code"]) == ("successful", 54)
@@ -102,7 +102,7 @@ class TestDevice:
     def test_system_that_panics_rolls_back(self, vm):
         vm.run(f"update-enginectl apply {SERVER}/2-4.bin")
         vm.reboot()
-        for _ in range(disks.TRIES):
+        for _ in range(vm.tries):
             assert "Attempted to kill init" in vm.boot_until_it_reboots()
         status = boot(vm, "B", 2)
         assert status["last_result"] == "rolled-back"
@@ -111,7 +111,7 @@ class TestDevice:
     def test_late_panic_without_a_health_check_rolls_back(self, vm):
         vm.run(f"update-enginectl apply {SERVER}/2-5.bin")
         vm.reboot()
-        for _ in range(disks.TRIES):
+        for _ in range(vm.tries):
             assert "sysrq triggered crash" in vm.boot_until_it_reboots()
         status = boot(vm, "B", 2)
         assert status["last_result"] == "rolled-back"

@@ -69,12 +69,15 @@ static int map_partitions(const Mapper *m, View view, Error *error) {
 
 /* A bootloader does not count the tries of a slot that it takes for good, and would start this one for ever. */
 static int redirect(const Mapper *m, Error *error) {
+    _cleanup_(strv_freep) char **paths = boot_paths(m->config);
     Config other = *m->config;
     BootState boot;
 
+    for (char **path = paths; path && *path; path++)
+        if (fstab_reach(m->fstab, *path, error) < 0)
+            return -1;
     other.boot.booted = !m->slot;
-    if ((other.boot.path && fstab_reach(m->fstab, other.boot.path, error) < 0) || boot_repair(&other, error) < 0 ||
-        boot_read(m->config, &boot, error) < 0)
+    if (boot_repair(&other, error) < 0 || boot_read(m->config, &boot, error) < 0)
         return -1;
 
     BootChange change = machine_redirect(&boot);

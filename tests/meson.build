@@ -15,6 +15,7 @@ unit_tests = {
   'generate/test-adaptive.c': generate,
   'generate/test-sais.c': generate,
   'payload/test-verity.c': payload,
+  'storage/test-flash.c': storage,
   'storage/test-map.c': storage,
 }
 if optional['json_c'].found()

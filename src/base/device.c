@@ -16,6 +16,7 @@
 #include "base/fileio.h"
 #include "base/io-buffer.h"
 #include "base/textfile.h"
+#include "base/ubi-volume.h"
 
 #define ZERO_CHUNK (256 * KIB)
 #define SLOW_WRITE_USEC (60 * USEC_PER_MSEC)
@@ -23,6 +24,7 @@
 #define QUICK_BYTES_PER_USEC 200
 #define HASH_CHUNK (256 * KIB)
 #define COPY_CHUNK (256 * KIB)
+#define FLASH_ADVICE "name a partition, or on raw flash a UBI volume such as /dev/ubi0_1"
 #define RELEASE_ADVICE "unmount or release it, then retry"
 
 /* Where a device's bytes are, after following partitions and loop devices down. */
@@ -69,7 +71,7 @@ static bool step_down(Location *l) {
     return l->inode == 0;
 }
 
-static bool locate(const char *path, Location *ret) {
+static bool locate_path(const char *path, Location *ret) {
     struct stat st;
 
     if (stat(path, &st) < 0)
@@ -84,26 +86,57 @@ static bool locate(const char *path, Location *ret) {
     return true;
 }
 
-bool device_paths_overlap(const char *a, const char *b) {
+static bool locate(Span span, Location *ret) {
+    if (!locate_path(span.path, ret))
+        return false;
+    ret->start += span.start;
+    ret->size = span.size > 0 ? span.size : ret->size;
+    return true;
+}
+
+bool device_spans_overlap(Span a, Span b) {
     Location x, y;
 
     return locate(a, &x) && locate(b, &y) && x.device == y.device && x.inode == y.inode && x.start < y.start + y.size &&
            y.start < x.start + x.size;
 }
 
-static int report_busy(const char *path, const char *how, Error *error) {
+bool device_paths_overlap(const char *a, const char *b) {
+    return device_spans_overlap((Span){.path = a}, (Span){.path = b});
+}
+
+char *device_find_mount(Span span, bool only_writable) {
     FILE *mounts = setmntent("/proc/self/mounts", "re");
-    char strings[2 * PATH_MAX];
+    char strings[2 * PATH_MAX], *folder = NULL;
     struct mntent entry;
 
-    error_advise(error, ERROR_DEVICE, RELEASE_ADVICE, "%s is in use %s", path, how);
-    while (mounts && getmntent_r(mounts, &entry, strings, sizeof(strings)))
-        if (startswith(entry.mnt_fsname, "/dev/") && device_paths_overlap(entry.mnt_fsname, path)) {
-            error_advise(error, ERROR_DEVICE, RELEASE_ADVICE, "%s is mounted on %s", path, entry.mnt_dir);
-            break;
-        }
+    while (!folder && mounts && getmntent_r(mounts, &entry, strings, sizeof(strings)))
+        if (startswith(entry.mnt_fsname, "/dev/") && !(only_writable && hasmntopt(&entry, MNTOPT_RO)) &&
+            device_spans_overlap((Span){.path = entry.mnt_fsname}, span))
+            folder = xstrdup(entry.mnt_dir);
     if (mounts)
         endmntent(mounts);
+    return folder;
+}
+
+bool device_holds_path(const char *device, const char *path) {
+    struct stat node, file = {0}, volume;
+
+    free(nearest_existing(path, &file));
+    if (stat(device, &node) < 0)
+        return false;
+    if (S_ISCHR(node.st_mode))
+        return ubi_volume_under(file.st_dev, &volume) && volume.st_rdev == node.st_rdev;
+    return S_ISBLK(node.st_mode) && node.st_rdev == file.st_dev;
+}
+
+static int report_busy(const char *path, const char *how, Error *error) {
+    _cleanup_free_ char *folder = device_find_mount((Span){.path = path}, false);
+
+    if (folder)
+        error_advise(error, ERROR_DEVICE, RELEASE_ADVICE, "%s is mounted on %s", path, folder);
+    else
+        error_advise(error, ERROR_DEVICE, RELEASE_ADVICE, "%s is in use %s", path, how);
     error->errnum = EBUSY;
     return -1;
 }
@@ -144,7 +177,8 @@ int device_open(const char *path, DeviceMode mode, Device **ret, Error *error) {
     if (stat(path, &d->stat) < 0)
         return error_errno(error, ERROR_DEVICE, errno, "cannot open %s", path);
     if (!S_ISBLK(d->stat.st_mode) && !S_ISREG(d->stat.st_mode))
-        return error_set(error, ERROR_DEVICE, "%s is neither a block device nor a regular file", path);
+        return error_advise(error, ERROR_DEVICE, S_ISCHR(d->stat.st_mode) ? FLASH_ADVICE : NULL,
+                            "%s is neither a block device nor a regular file", path);
 
     d->fd = open(path, flags | (mode == DEVICE_WRITE && S_ISBLK(d->stat.st_mode) ? O_EXCL : 0));
     if (d->fd < 0 && errno == EBUSY)
@@ -340,7 +374,7 @@ uint64_t device_write_stamp(const Device *d) {
     struct stat st;
 
     if (d->ops)
-        return 1;
+        return !d->ops->is_shared;
     if (!S_ISBLK(d->stat.st_mode))
         return fstat(d->fd, &st) < 0 ? 0 : (uint64_t) st.st_ctim.tv_sec * 1000000000 + (uint64_t) st.st_ctim.tv_nsec;
     for (int field = 0, at = 0; counters && field <= FIELD_SECTORS_DISCARDED; field++) {

@@ -19,16 +19,19 @@ typedef struct DeviceOps {
     int (*write)(const Device *d, uint64_t offset, const void *data, uint64_t size, Error *error);
     int (*sync)(const Device *d, Error *error);
     void (*done)(Device *d);
+    bool is_shared; /* other programs can write to it too */
 } DeviceOps;
 
 /* A block device, or a regular file that stands in for one and never changes size. Safe from any thread. */
 struct Device {
-    const DeviceOps *ops; /* if it is neither. Then it has no descriptors, and only we can write to it. */
+    const DeviceOps *ops; /* if it is neither. Then it has no descriptors. */
     char *path;
     int fd;
     int direct_fd; /* -1 where the file system has no direct I/O */
     uint64_t size;
     struct stat stat;
+    /* It keeps only a whole image, cannot be read until it has one, and is best written from start to end. */
+    bool in_order;
 };
 
 typedef enum DeviceMode {
@@ -62,5 +65,16 @@ void device_prefetch(const Device *d, uint64_t offset, uint64_t size);
 /* Drops the range's clean pages from the page cache. A size of 0 means up to the end. */
 void device_forget(const Device *d, uint64_t offset, uint64_t size);
 
-/* True if both paths lead to shared bytes: the same node, a loop device and its file, a disk and its partition. */
+/* Bytes of a device or file. A size of 0 stands for all of it. */
+typedef struct Span {
+    const char *path;
+    uint64_t start, size;
+} Span;
+
+/* True if both lead to shared bytes: the same node, a loop device and its file, a disk and its partition. */
+bool device_spans_overlap(Span a, Span b);
 bool device_paths_overlap(const char *a, const char *b);
+/* Where some of those bytes are mounted, or NULL. The caller frees it. */
+char *device_find_mount(Span span, bool only_writable);
+/* Whether the path, or the folder in which it would be made, is in a file system on that device. */
+bool device_holds_path(const char *device, const char *path);

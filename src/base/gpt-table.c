@@ -3,6 +3,7 @@
 #include "base/gpt-table.h"
 
 #include <lzma.h>
+#include <sys/file.h>
 
 #include "base/memory.h"
 
@@ -72,6 +73,8 @@ static bool read_entries(GptTable *t, int copy) {
     if (!header)
         return false;
     t->source = copy;
+    t->first_usable = read_le(header + AT_FIRST_USABLE, 8);
+    t->last_usable = read_le(header + AT_LAST_USABLE, 8);
     t->n_entries = (size_t) read_le(header + AT_ENTRY_COUNT, 4);
     t->entry_size = (size_t) read_le(header + AT_ENTRY_SIZE, 4);
     t->entry_sectors = DIV_ROUND_UP(t->n_entries * t->entry_size, t->disk.sector_size);
@@ -92,6 +95,9 @@ static bool read_headers(GptTable *t) {
 int gpt_table_load(GptTable *t, const char *path, bool writable, Error *error) {
     if (disk_open(&t->disk, path, writable, error) < 0)
         return -1;
+    /* The lock that udev and fdisk honour. A back end and a twin may both edit one table. */
+    if (writable)
+        flock(t->disk.fd, LOCK_EX);
     if (!read_headers(t) && t->disk.is_file) {
         t->disk.sector_size = 4096;
         read_headers(t);
@@ -101,7 +107,7 @@ int gpt_table_load(GptTable *t, const char *path, bool writable, Error *error) {
         return 0;
     t->damaged = true;
     if (!read_entries(t, BACKUP))
-        return error_advise(error, ERROR_GENERIC, "name the whole disk in Path= of [Boot], or " REPAIR_ADVICE,
+        return error_advise(error, ERROR_GENERIC, "name the whole disk, or " REPAIR_ADVICE,
                             "%s has no valid GUID partition table", path);
     return 0;
 }

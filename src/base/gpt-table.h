@@ -5,6 +5,7 @@
 enum {
     GPT_ENTRY_TYPE = 0,
     GPT_ENTRY_START = 32,
+    GPT_ENTRY_LAST = 40,
     GPT_ENTRY_ATTRIBUTES = 48,
     GPT_ENTRY_NAME = 56,
     GPT_ENTRY_SIZE = 128
@@ -18,11 +19,13 @@ typedef struct GptTable {
     bool damaged; /* one of the copies is */
     int source;   /* the copy that the entries came from */
     size_t n_entries, entry_size, entry_sectors;
+    uint64_t first_usable, last_usable; /* sectors */
 } GptTable;
 
 #define GPT_TABLE_INIT                                                                                                 \
     { .disk = DISK_INIT }
 
+/* A writable one keeps other writers out until it is done. */
 int gpt_table_load(GptTable *t, const char *path, bool writable, Error *error);
 /* Brings both copies up to date, a damaged one too. One of them is valid at every instant. */
 int gpt_table_store(GptTable *t, Error *error);

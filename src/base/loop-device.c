@@ -9,10 +9,12 @@
 
 #define TRIES_MAX 64
 
-static int attach(int loop_fd, int file_fd, bool direct_io) {
+static int attach(int loop_fd, int file_fd, Span file, bool direct_io) {
     struct loop_config config = {
         .fd = (uint32_t) file_fd,
         .block_size = 512,
+        .info.lo_offset = file.start,
+        .info.lo_sizelimit = file.size,
         .info.lo_flags = LO_FLAGS_READ_ONLY | LO_FLAGS_AUTOCLEAR | (direct_io ? LO_FLAGS_DIRECT_IO : 0),
     };
 
@@ -24,8 +26,8 @@ static int attach(int loop_fd, int file_fd, bool direct_io) {
     return ioctl(loop_fd, LOOP_SET_STATUS64, &config.info);
 }
 
-int loop_device_attach(const char *file, bool direct_io, char **ret_path, int *ret_fd, Error *error) {
-    _cleanup_close_ int file_fd = open(file, O_RDONLY | O_CLOEXEC);
+int loop_device_attach(Span file, bool direct_io, char **ret_path, int *ret_fd, Error *error) {
+    _cleanup_close_ int file_fd = open(file.path, O_RDONLY | O_CLOEXEC);
     _cleanup_close_ int control_fd = file_fd < 0 ? -1 : open("/dev/loop-control", O_RDWR | O_CLOEXEC);
 
     /* Someone else may take the free device first. */
@@ -34,7 +36,7 @@ int loop_device_attach(const char *file, bool direct_io, char **ret_path, int *r
         _cleanup_free_ char *path = xasprintf("/dev/loop%d", number);
         _cleanup_close_ int fd = open(path, O_RDONLY | O_CLOEXEC);
 
-        if (fd >= 0 && attach(fd, file_fd, direct_io) == 0) {
+        if (fd >= 0 && attach(fd, file_fd, file, direct_io) == 0) {
             *ret_path = TAKE_PTR(path);
             *ret_fd = TAKE_FD(fd);
             return 0;
@@ -42,5 +44,5 @@ int loop_device_attach(const char *file, bool direct_io, char **ret_path, int *r
         if (errno != EBUSY && errno != ENXIO)
             break;
     }
-    return error_errno(error, ERROR_MOUNT, errno, "cannot set up a loop device for %s", file);
+    return error_errno(error, ERROR_MOUNT, errno, "cannot set up a loop device for %s", file.path);
 }

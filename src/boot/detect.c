@@ -10,6 +10,7 @@
 
 #include "base/fileio.h"
 #include "base/text.h"
+#include "base/ubi-volume.h"
 
 #define ADVICE "pass update_engine.slot=A or B to the kernel, and compare the [Partition] sections with the disk"
 #define STACK_DEPTH_MAX 8
@@ -120,7 +121,7 @@ static bool hear_if_configured(Evidence *e, const struct stat *node, const char 
     struct stat st;
 
     for (size_t i = 0; i < config->n_partitions; i++)
-        for (int slot = 0; slot < N_SLOTS && !config->partitions[i].device; slot++)
+        for (int slot = 0; slot < N_SLOTS && partition_has_slots(&config->partitions[i]); slot++)
             if (stat(config->partitions[i].path[slot], &st) == 0 && same_node(node, &st)) {
                 _cleanup_free_ char *witness = xasprintf("%s on %s", what, config->partitions[i].path[slot]);
                 testify(e, slot, witness);
@@ -129,7 +130,7 @@ static bool hear_if_configured(Evidence *e, const struct stat *node, const char 
     return found;
 }
 
-/* Follows device-mapper (verity, crypt), RAID and loop devices down to a configured partition. */
+/* Follows device-mapper (verity, crypt), RAID, loop and ubiblock devices down to a configured partition. */
 static void hear_node(Evidence *e, const struct stat *node, const char *what, int depth) {
     if (hear_if_configured(e, node, what) || !S_ISBLK(node->st_mode) || depth == STACK_DEPTH_MAX)
         return;
@@ -141,7 +142,7 @@ static void hear_node(Evidence *e, const struct stat *node, const char *what, in
     _cleanup_(globfree) glob_t lower = {0};
     struct stat st;
 
-    if (stat(text_strip(file), &st) == 0)
+    if (stat(text_strip(file), &st) == 0 || ubi_volume_under(node->st_rdev, &st))
         hear_node(e, &st, what, depth + 1);
     glob(pattern, 0, NULL, &lower);
     for (size_t i = 0; i < lower.gl_pathc; i++) {
@@ -165,10 +166,12 @@ static void hear_mount(Evidence *e, const char *folder) {
     struct mntent entry;
     struct stat st;
 
-    if (stat(folder, &st) == 0 && major(st.st_dev) != 0) {
-        hear_node(e, &(struct stat){.st_mode = S_IFBLK, .st_rdev = st.st_dev}, folder, 0);
+    if (stat(folder, &st) < 0)
         return;
-    }
+    /* UBIFS has no block device, but its number leads to the volume as a ubiblock's does. */
+    hear_node(e, &(struct stat){.st_mode = S_IFBLK, .st_rdev = st.st_dev}, folder, 0);
+    if (major(st.st_dev) != 0)
+        return;
     /* Btrfs has a device number of its own. */
     FILE *mounts = setmntent("/proc/self/mounts", "re");
     while (mounts && getmntent_r(mounts, &entry, strings, sizeof(strings)))

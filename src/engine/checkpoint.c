@@ -21,23 +21,32 @@ static void store_hash(State *s, const char *group, const char *name, const Sha2
     state_set(s, group, name, text);
 }
 
-static void store_payload(const Payload *p, State *s) {
-    _cleanup_free_ char *group = payload_group(p);
-    _cleanup_free_ char *damaged = extents_export(&p->cursor.damaged);
+/* A target that is written in order cannot be taken up in the middle, be it by a payload, by healing or by a copy. */
+static bool heals_in_order(const Plan *plan, const Payload *p) {
+    for (const Target *t = plan->targets; t < plan->targets + plan->n_targets; t++)
+        if (t->payload == p && t->device->in_order)
+            return true;
+    return false;
+}
 
-    state_set_number(s, group, "next", p->cursor.next);
+static void store_payload(const Plan *plan, const Payload *p, State *s) {
+    const Cursor *cursor = p->cursor.next < p->restart_until ? &p->restart : &p->cursor;
+    _cleanup_free_ char *group = payload_group(p);
+    _cleanup_free_ char *damaged = extents_export(&cursor->damaged);
+
+    state_set_number(s, group, "next", cursor->next);
     /* An engine that misses a hash which it needs starts afresh. */
-    if (p->cursor.has_gaps)
+    if (cursor->has_gaps)
         state_set(s, group, "gaps", "yes");
     else
-        store_hash(s, group, "signing_hash", &p->cursor.hashes.signing);
-    if (!p->cursor.has_gaps && !p->cursor.hashes.skips_file)
-        store_hash(s, group, "file_hash", &p->cursor.hashes.file);
-    if (p->cursor.damaged.n == 0 || p->healed)
+        store_hash(s, group, "signing_hash", &cursor->hashes.signing);
+    if (!cursor->has_gaps && !cursor->hashes.skips_file)
+        store_hash(s, group, "file_hash", &cursor->hashes.file);
+    if (cursor->damaged.n == 0 || p->healed)
         return;
     state_set(s, group, "damaged", damaged);
     state_set(s, group, "heal_id", DIGEST_HEX(p->heal_id));
-    state_set_number(s, group, "heal_next", p->heal_next);
+    state_set_number(s, group, "heal_next", heals_in_order(plan, p) ? 0 : p->heal_next);
 }
 
 void checkpoint_store_altered(const Plan *plan, State *s) {
@@ -55,14 +64,14 @@ void checkpoint_replace(State *s, const State *progress) {
 void checkpoint_store(const Plan *plan, State *s) {
     checkpoint_store_altered(plan, s);
     for (size_t i = 0; i < plan->n_payloads; i++)
-        store_payload(plan->payloads[i], s);
+        store_payload(plan, plan->payloads[i], s);
     for (size_t i = 0; i < plan->n_targets; i++) {
         const Target *t = &plan->targets[i];
         _cleanup_free_ char *group = target_group(plan, t);
 
         if (t->verity_next > 0)
             state_set_number(s, group, "verity_next", t->verity_next);
-        if (!t->payload) {
+        if (!t->payload && (!t->device->in_order || t->copied == t->image.size)) {
             state_set_number(s, group, "copied", t->copied);
             store_hash(s, group, "copy_hash", &t->copy_hash);
         }

@@ -41,8 +41,14 @@ int mount_prepare(Mount *m, const Config *config, const Target *t, Error *error)
     if (storage_expose(&t->volume, &m->partition, error) < 0)
         return -1;
 
+    /* Only UBIFS is mounted from a character device, and it defers its recovery while it is read-only. */
+    if (stat(m->partition.path, &st) == 0 && S_ISCHR(st.st_mode)) {
+        m->filesystem = "ubifs";
+        m->device = xstrdup(m->partition.path);
+        return 0;
+    }
     /* For a block device too: on a writable one, even a read-only mount may clean up orphans or record an error. */
-    if (loop_device_attach(m->partition.path, false, &m->device, &m->loop_fd, error) == 0)
+    if (loop_device_attach((Span){.path = m->partition.path}, false, &m->device, &m->loop_fd, error) == 0)
         return 0;
     if (stat(m->partition.path, &st) < 0 || !S_ISBLK(st.st_mode))
         return -1;

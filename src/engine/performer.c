@@ -98,7 +98,7 @@ static int apply_step(Task *t, const Step *step, ApplyContext *context, Error *e
     Performer *p = t->performer;
 
     context->progress = step_takes_time(step) ? &p->spec.attempt->bytes_written : NULL;
-    if (step->target->distrust_source && operation_reads_source(step->operation))
+    if (step_is_distrusted(step))
         error_set(error, ERROR_SOURCE, "the running slot is not the image this delta was made from");
     else if (operation_apply(context, step->operation, data_of(t, step), error) == 0)
         return 0;
@@ -284,7 +284,7 @@ static bool dispatch(Performer *p) {
     if (!t || !t->checked || t->index >= p->failed_at || p->n_running >= (size_t) a->n_workers + 2)
         return false;
     t->memory = task_memory(t);
-    if (p->n_running > 0 && p->work_held + t->memory > p->work_budget)
+    if (p->n_running > 0 && (p->work_held + t->memory > p->work_budget || t->run.steps->target->device->in_order))
         return false;
     STAILQ_REMOVE_HEAD(&p->queue, in_queue);
     p->n_queued--;
@@ -319,7 +319,8 @@ static void zero_ahead(Performer *p) {
         const Step *step = &p->spec.steps[p->zeroed_to];
         Run run = steps_take_run(step, 1, p->spec.payload->manifest->block_size, 0);
 
-        if (step_takes_time(step) || step->need != NEED_ALL || run.size < ZERO_AHEAD_MIN)
+        if (step_takes_time(step) || step->need != NEED_ALL || run.size < ZERO_AHEAD_MIN ||
+            step->target->device->in_order)
             continue;
         p->zeroing = xmemdup(&(Task){.performer = p, .index = p->zeroed_to, .run = run}, sizeof(Task));
         p->n_busy++;
@@ -335,13 +336,25 @@ static void performer_on_checkpoint(void *userdata) {
     checkpointer_request(p->spec.attempt->checkpointer, NULL, NULL);
 }
 
-static void advance_cursor(Cursor *cursor, const Task *t) {
+static void append_all(Extents *to, const Extents *from) {
+    for (size_t i = 0; i < from->n; i++)
+        extents_append(to, from->items[i].start, from->items[i].count);
+}
+
+static void advance_cursor(Payload *payload, Cursor *cursor, const Task *t) {
+    const Step *first = t->run.steps;
+
+    if (first->target->device->in_order && first->operation == first->partition->operations) {
+        extents_done(&payload->restart.damaged);
+        payload->restart = (Cursor){.next = t->index, .hashes = cursor->hashes, .has_gaps = cursor->has_gaps};
+        append_all(&payload->restart.damaged, &cursor->damaged);
+        payload->restart_until = t->index + first->partition->n_operations;
+    }
     if (t->run.data_size > 0)
         cursor->hashes = t->hashes;
     for (const Step *step = t->run.steps; step < t->run.steps + t->run.n; step++)
         cursor->has_gaps |= step_fetch_size(step) < step->operation->data_size;
-    for (size_t i = 0; i < t->damaged.n; i++)
-        extents_append(&cursor->damaged, t->damaged.items[i].start, t->damaged.items[i].count);
+    append_all(&cursor->damaged, &t->damaged);
 }
 
 static bool retire(Performer *p) {
@@ -352,7 +365,7 @@ static bool retire(Performer *p) {
 
     *p->spec.next = t->index + t->run.n;
     if (p->spec.cursor)
-        advance_cursor(p->spec.cursor, t);
+        advance_cursor(p->spec.payload, p->spec.cursor, t);
     p->spec.attempt->partition = t->run.steps->target->config->name;
 
     p->unsaved_received += t->run.data_size;

@@ -9,7 +9,7 @@ typedef struct Performer Performer;
 
 typedef struct PerformerSpec {
     Attempt *attempt;
-    const Payload *payload;
+    Payload *payload;
     Fetcher *fetcher;
     uint64_t data_start; /* in the fetcher's source */
     Step *steps;         /* in the order of their data */

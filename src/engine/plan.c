@@ -54,7 +54,8 @@ void payload_free(Payload *p) {
     probe_done(&p->probe);
     headers_done(&p->headers);
     closep(&p->fd);
-    free(p->cursor.damaged.items);
+    extents_done(&p->cursor.damaged);
+    extents_done(&p->restart.damaged);
     free(p->url);
     free(p);
 }
@@ -146,6 +147,13 @@ int plan_reserve(Plan *p, Error *error) {
     return 0;
 }
 
+int plan_activate(const Plan *p, Error *error) {
+    for (const Target *t = p->targets; t < p->targets + p->n_targets; t++)
+        if (storage_activate(&t->volume, error) < 0)
+            return error_prefix(error, "partition %s", t->config->name);
+    return 0;
+}
+
 Target *plan_find_target(const Plan *p, const char *name) {
     for (size_t i = 0; i < p->n_targets; i++)
         if (streq(p->targets[i].config->name, name))
@@ -153,8 +161,20 @@ Target *plan_find_target(const Plan *p, const char *name) {
     return NULL;
 }
 
+int target_open_running(const Target *t, Device **ret, Error *error) {
+    const Volume running = {.config = t->volume.config, .partition = t->config, .slot = !t->volume.slot};
+
+    return storage_open_running(&running, ret, error);
+}
+
+/* While the stripe hash is cipher text, the read-back goes by the SHA-256. */
+void target_take_image(Target *t) {
+    t->image = t->partition->new_image;
+    t->image.has_stripe_hash &= !manifest_is_locked(t->payload->manifest);
+}
+
 size_t target_verity_steps(const Target *t) {
-    return t->payload ? verity_step_count(t->partition, t->payload->manifest->block_size) : 0;
+    return t->payload && !t->volume.is_current ? verity_step_count(t->partition, t->payload->manifest->block_size) : 0;
 }
 
 Digest target_expected_hash(const Target *t) {

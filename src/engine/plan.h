@@ -39,6 +39,9 @@ typedef struct Payload {
 
     uint32_t unfit_formats; /* see compressors.h */
     Cursor cursor;
+    /* What a checkpoint gives until the cursor has reached restart_until: the start of a target that cannot resume. */
+    Cursor restart;
+    size_t restart_until;
     bool healed;
     Digest heal_id; /* of the full payload that heal_next counts in */
     size_t heal_next;
@@ -102,6 +105,7 @@ uint64_t plan_size(const Plan *p);
 /* What all its targets borrow, once they are open. */
 Room plan_room(const Plan *p);
 int plan_reserve(Plan *p, Error *error);
+int plan_activate(const Plan *p, Error *error);
 
 Payload *payload_new(const char *url, uint64_t offset, uint64_t size, const Headers *headers);
 void payload_free(Payload *p);
@@ -117,6 +121,10 @@ uint64_t payload_cursor_offset(const Payload *p);
 uint64_t payload_end(const Payload *p);
 
 Target *plan_find_target(const Plan *p, const char *name);
+/* The running slot's counterpart. */
+int target_open_running(const Target *t, Device **ret, Error *error);
+/* Again once the payload is unlocked. */
+void target_take_image(Target *t);
 size_t target_verity_steps(const Target *t);
 /* For a copy, only once it is made. */
 Digest target_expected_hash(const Target *t);

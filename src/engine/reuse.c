@@ -154,9 +154,7 @@ static int partition_open(void *userdata, _unused_ Error *error) {
     Attempt *a = r->attempt;
     Error cause;
 
-    if (r->mode == REUSE_SEARCH &&
-        storage_open_running(&(Volume){r->target->volume.config, r->target->config, a->plan->source_slot}, &r->running,
-                             &cause) < 0)
+    if (r->mode == REUSE_SEARCH && target_open_running(r->target, &r->running, &cause) < 0)
         log_warning("Not looking for pieces in the running slot: %s.", cause.message);
     r->finder = (Finder){.context = {.block_size = r->payload->manifest->block_size,
                                      .source = r->running,
@@ -168,10 +166,14 @@ static int partition_open(void *userdata, _unused_ Error *error) {
     return 0;
 }
 
+static bool can_reuse(const Step *step) {
+    return step->partition->pieces && step->need == NEED_ALL && !step->target->device->in_order;
+}
+
 static void next_partition(void *userdata, _unused_ const Error *error) {
     Reuse *r = userdata;
 
-    while (r->next_step < r->n_steps && !r->steps[r->next_step].partition->pieces)
+    while (r->next_step < r->n_steps && !can_reuse(&r->steps[r->next_step]))
         r->next_step++;
     if (r->next_step < r->n_steps && r->error.code == ERROR_NONE) {
         r->target = r->steps[r->next_step].target;

@@ -12,7 +12,8 @@ typedef enum ReuseMode {
     REUSE_READ_ALL, /* all the data is read anyway, so only writes can be spared */
 } ReuseMode;
 
-/* Steps of partitions without an index stay as they are. done is called from the loop, and never from within this
- * call. What was written is not yet synced. The attempt's gate suspends and cancels it. */
+/* Steps of partitions without an index, or that are written in order, stay as they are. done is called from the
+ * loop, and never from within this call. What was written is not yet synced. The attempt's gate suspends and cancels
+ * it. */
 void reuse_start(Attempt *a, const Payload *payload, Step *steps, size_t n_steps, ReuseMode mode, JobDone done,
                  void *userdata);

@@ -11,13 +11,21 @@ Step *steps_list(const Plan *plan, const Payload *payload, size_t *ret_count) {
         Target *target = plan_find_target(plan, partition->name);
 
         for (size_t j = 0; target && j < partition->n_operations; j++)
-            *APPEND(steps, *ret_count) = (Step){&partition->operations[j], partition, target, NEED_ALL};
+            *APPEND(steps, *ret_count) =
+                (Step){&partition->operations[j], partition, target, target->volume.is_current ? NEED_DATA : NEED_ALL};
     }
     return steps;
 }
 
 bool step_takes_time(const Step *step) {
     return operation_has_data(step->operation) || operation_reads_source(step->operation);
+}
+
+bool step_is_distrusted(const Step *step) {
+    const Target *t = step->target;
+
+    return t->distrust_source && step->partition == t->partition &&
+           (operation_reads_source(step->operation) || t->device->in_order);
 }
 
 uint64_t step_fetch_size(const Step *step) {

@@ -22,6 +22,8 @@ Step *steps_list(const Plan *plan, const Payload *payload, size_t *ret_count);
 
 /* Zeroing is nearly free, and would make the progress figure leap. */
 bool step_takes_time(const Step *step);
+/* Whether the pre-flight checks have left it to the fallback. */
+bool step_is_distrusted(const Step *step);
 /* The bytes of the payload that are read for it, and for several. */
 uint64_t step_fetch_size(const Step *step);
 uint64_t steps_fetch_size(const Step *steps, size_t n);

@@ -141,6 +141,9 @@ static void note_details(State *state, const Plan *plan, bool kept_metadata) {
 int transaction_finish(Slots *s, const Plan *plan, Error *error) {
     bool kept_metadata = plan->kind == PLAN_INSTALL && keep_metadata(s->config, plan);
 
+    /* First, since the old slot must be able to start with them anyway, and the new one may depend on them. */
+    if (plan->switch_slot && (slots_check_boot(s, error) < 0 || plan_activate(plan, error) < 0))
+        return -1;
     if (plan->switch_slot)
         state_set_number(&s->state, GROUP_UPDATE, "switch_time", (uint64_t) time(NULL));
     /* Before, so that they are saved with the phase; and after, because a record that was lost starts afresh. */

@@ -11,6 +11,7 @@
 #include <sys/vfs.h>
 #include <unistd.h>
 
+#include "base/device.h"
 #include "base/fileio.h"
 #include "base/log.h"
 
@@ -167,7 +168,7 @@ int directory_withdraw_powerwash(const Config *config, Error *error) {
 
 int directory_check(const Config *config, Error *error) {
     static const char advice[] = "put StateDirectory= on a lasting, writable partition that both slots share";
-    struct stat st = {0}, slot;
+    struct stat st = {0};
     _cleanup_free_ char *path = nearest_existing(config->state_directory, &st);
     struct statfs fs;
 
@@ -189,7 +190,7 @@ int directory_check(const Config *config, Error *error) {
     for (size_t i = 0; i < N_SLOTS * config->n_partitions; i++) {
         const char *device = config->partitions[i / N_SLOTS].path[i % N_SLOTS];
 
-        if (stat(device, &slot) == 0 && S_ISBLK(slot.st_mode) && slot.st_rdev == st.st_dev)
+        if (device_holds_path(device, path))
             return error_advise(error, ERROR_GENERIC, advice, "the state directory is inside the slot %s", device);
     }
     return 0;

@@ -7,6 +7,7 @@
 
 #include "base/fileio.h"
 #include "base/log.h"
+#include "base/ubi-volume.h"
 #include "boot/boot.h"
 #include "slots/directory.h"
 #include "slots/report.h"
@@ -43,8 +44,13 @@ static void open_lock(Slots *s) {
     make_directories(s->config->state_directory, 0755, &ignored);
     s->lock_fd = open(path, O_RDWR | O_CREAT | O_NOFOLLOW | O_CLOEXEC, 0600);
     s->has_lock_file = s->lock_fd >= 0;
-    if (!s->has_lock_file && s->config->n_partitions > 0)
-        s->lock_fd = open(s->config->partitions[0].path[0], O_RDONLY | O_NONBLOCK | O_CLOEXEC);
+    if (s->has_lock_file || s->config->n_partitions == 0)
+        return;
+
+    /* A UBI volume cannot be written while it is open elsewhere. */
+    const char *first = s->config->partitions[0].path[0];
+    UbiVolume unused;
+    s->lock_fd = open(ubi_volume_describe(first, &unused) ? "/dev/ubi_ctrl" : first, O_RDONLY | O_NONBLOCK | O_CLOEXEC);
 }
 
 /* Somebody may have wiped the directory. */

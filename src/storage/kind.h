@@ -12,8 +12,10 @@ typedef struct StorageKind {
     int (*expose)(const Volume *volume, Exposure *ret, Error *error);
 
     /* These may be NULL. */
+    int (*choose)(Volume *volume, const Image *image, Gate *gate, Error *error);
     int (*reserve)(const Volume *volume, Device *target, Error *error);
-    int (*begin)(Device *target, Error *error);
+    int (*begin)(const Volume *volume, Device *target, Error *error);
+    int (*activate)(const Volume *volume, Error *error);
 } StorageKind;
 
-extern const StorageKind storage_kind_block, storage_kind_snapshot;
+extern const StorageKind storage_kind_block, storage_kind_snapshot, storage_kind_twin, storage_kind_ubi;

@@ -118,7 +118,9 @@ static int table_init(Table *table, const PartitionConfig *partition, const Stor
     if (device_open(partition->device, DEVICE_READ, &table->origin, error) < 0)
         return -1;
     table->map = store ? &store->map : NULL;
-    return store ? loop_device_attach(store->file->path, true, &table->loop.path, &table->loop.fd, error) : 0;
+    return store
+               ? loop_device_attach((Span){.path = store->file->path}, true, &table->loop.path, &table->loop.fd, error)
+               : 0;
 }
 
 static bool set_table(Task *t, const Table *table) {

@@ -51,7 +51,7 @@ static int snapshot_reserve(const Volume *volume, Device *target, Error *error) 
     return store_reserve((Store *) target, error);
 }
 
-static int snapshot_begin(Device *target, Error *error) {
+static int snapshot_begin(_unused_ const Volume *volume, Device *target, Error *error) {
     return store_begin((Store *) target, error);
 }
 

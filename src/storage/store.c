@@ -110,7 +110,7 @@ static void store_done(Device *d) {
     map_done(&s->map);
 }
 
-static const DeviceOps store_ops = {store_read, store_write, store_sync, store_done};
+static const DeviceOps store_ops = {.read = store_read, .write = store_write, .sync = store_sync, .done = store_done};
 
 char *store_path(const Config *config, const PartitionConfig *partition) {
     return xasprintf("%s/%s.store", config->snapshot.directory, partition->name);

@@ -292,8 +292,8 @@ static void count_work(Attempt *a) {
 
         p->received = payload_cursor_offset(p);
         for (size_t j = 0; j < n_steps; j++) {
-            uint64_t bytes =
-                step_takes_time(&steps[j]) ? extents_blocks(&steps[j].operation->target) * p->manifest->block_size : 0;
+            bool counts = step_takes_time(&steps[j]) && steps[j].need == NEED_ALL;
+            uint64_t bytes = counts ? extents_blocks(&steps[j].operation->target) * p->manifest->block_size : 0;
             a->bytes_to_write += bytes;
             a->bytes_written += j < p->cursor.next ? bytes : 0;
         }

@@ -6,6 +6,7 @@
 #include "base/device-name.h"
 #include "base/fileio.h"
 #include "base/text.h"
+#include "base/ubi-volume.h"
 #include "engine/preflight.h"
 #include "programs/ctl/check.h"
 #include "slots/directory.h"
@@ -14,6 +15,20 @@
 
 #define LUKS_MAGIC "LUKS\xba\xbe"
 #define MARKER_CURE "put Marker= on a partition that a factory reset leaves alone, such as the boot partition"
+
+static int open_slot(const Checker *c, const PartitionConfig *p, int slot, Device **ret, Error *error) {
+    const Volume volume = {.config = c->config, .partition = p, .slot = slot};
+    bool is_target = c->booted == !slot && !p->device;
+    UbiVolume ubi;
+
+    /* Opening a volume for writing changes nothing, and is the only way to learn that UBIFS has it. */
+    if (!p->device && ubi_volume_describe(p->path[slot], &ubi))
+        return storage_open_target(&volume, &(Blueprint){0}, is_target ? DEVICE_WRITE : DEVICE_READ, ret, &(Room){0},
+                                   error);
+    if (device_open(p->path[slot], DEVICE_READ, ret, error) < 0)
+        return -1;
+    return is_target ? device_check_writable(*ret, error) : 0;
+}
 
 static int check_slot(const Checker *c, const PartitionConfig *p, int slot, uint64_t *ret_size, Error *error) {
     _cleanup_free_ char *name = device_name_find(p->path[slot]);
@@ -24,8 +39,7 @@ static int check_slot(const Checker *c, const PartitionConfig *p, int slot, uint
         (name && (startswith(name, "by-label/") || startswith(name, "by-uuid/"))))
         return error_advise(error, ERROR_DEVICE, "name the partition, as in /dev/disk/by-partlabel/",
                             "%s names a file system, which an update replaces or copies", p->path[slot]);
-    if (device_open(p->path[slot], DEVICE_READ, &device, error) < 0 ||
-        (c->booted == !slot && !p->device && device_check_writable(device, error) < 0))
+    if (open_slot(c, p, slot, &device, error) < 0)
         return -1;
     if (device_read(device, 0, magic, sizeof(magic), error) == 0 && memcmp(magic, LUKS_MAGIC, sizeof(magic)) == 0)
         return error_advise(error, ERROR_DEVICE, "unlock both slots at boot, and name their devices in /dev/mapper/",
@@ -52,6 +66,34 @@ static void check_one_copy(Checker *c, const PartitionConfig *p, uint64_t size) 
         pass(c, "Partition %s has one copy of %s.", p->name, format_size(size).s);
 }
 
+static void check_twin(Checker *c, const PartitionConfig *p) {
+    Volume volume = {.config = c->config, .partition = p};
+    _cleanup_(device_freep) Device *hidden = NULL;
+    Error error;
+
+    if (storage_choose(&volume, NULL, NULL, &error) < 0 ||
+        storage_open_target(&volume, &(Blueprint){0}, DEVICE_READ, &hidden, &(Room){0}, &error) < 0 ||
+        (access(p->disk, W_OK) < 0 && error_errno(&error, ERROR_DEVICE, errno, "cannot write %s", p->disk))) {
+        error_prefix(&error, "partition %s", p->name);
+        fail_with(c, &error);
+    } else
+        pass(c, "Partition %s has a twin of %s in %s. Nothing falls back from a bad image in it.", p->name,
+             format_size(hidden->size).s, hidden->path);
+}
+
+static void check_resumes(Checker *c, const PartitionConfig *p) {
+    UbiVolume ubi;
+
+    for (int slot = 0; slot < N_SLOTS; slot++)
+        if (ubi_volume_describe(p->path[slot], &ubi) && ubi.is_static) {
+            warn(c,
+                 "Partition %s is on a static UBI volume, which an interrupted update starts again; "
+                 "a dynamic one resumes.",
+                 p->name);
+            return;
+        }
+}
+
 static void check_partition(Checker *c, const PartitionConfig *p) {
     uint64_t sizes[N_SLOTS];
     Error error;
@@ -69,6 +111,7 @@ static void check_partition(Checker *c, const PartitionConfig *p) {
     else
         warn(c, "Partition %s has %s in A and %s in B; make them equal, or keep images within the smaller.", p->name,
              format_size(sizes[0]).s, format_size(sizes[1]).s);
+    check_resumes(c, p);
 }
 
 void check_partitions(Checker *c) {
@@ -81,7 +124,7 @@ void check_partitions(Checker *c) {
         return;
     }
     for (size_t i = 0; i < c->config->n_partitions; i++)
-        check_partition(c, &c->config->partitions[i]);
+        (c->config->partitions[i].disk ? check_twin : check_partition)(c, &c->config->partitions[i]);
 }
 
 /* The device that a path is, or that its file system is on. */
@@ -94,13 +137,11 @@ static dev_t device_of(const char *path) {
 
 static int check_outside_slots(const Config *config, const char *path, Error *error) {
     for (size_t i = 0; i < N_SLOTS * config->n_partitions; i++) {
-        const char *slot = config->partitions[i / N_SLOTS].path[i % N_SLOTS];
-        struct stat st;
+        Span slot = storage_span(&config->partitions[i / N_SLOTS], (int) (i % N_SLOTS));
 
-        if (device_paths_overlap(slot, path) ||
-            (stat(slot, &st) == 0 && S_ISBLK(st.st_mode) && st.st_rdev == device_of(path)))
+        if (device_spans_overlap(slot, (Span){.path = path}) || device_holds_path(slot.path, path))
             return error_advise(error, ERROR_GENERIC, "move it to a partition that updates leave alone",
-                                "%s is inside the slot %s", path, slot);
+                                "%s is inside the slot %s", path, slot.path);
     }
     return 0;
 }

@@ -111,15 +111,28 @@ B=/dev/disk/by-partlabel/root_b
 # [Partition NAME]
 
 *A=*, *B=*
-	Block devices, or regular files, which keep their size. There is one section for each partition that has two slots,
-	including those of Android's dynamic groups. A payload must bring them all, unless it is a partial update.
+	Block devices, UBI volumes such as _/dev/ubi0_1_, or regular files, which keep their size. There is one section for
+	each partition that has two slots, including those of Android's dynamic groups. A payload must bring them all,
+	unless it is a partial update.
 
 	Name the partition, not its file system, and for LUKS the unlocked device. A label or UUID under _/dev/disk/_ that
 	two disks have is refused.
 
+	A dynamic UBI volume resumes like a partition. A static one is written from its start again after an interruption.
+
 *Device=*
 	In place of *A=* and *B=*: the partition has one copy, and is updated through a snapshot. At most 16 may. See
 	*update-engine-map*(8).
+
+*Disk=*, *RegionStart=*, *RegionSize=*
+	In place of *A=* and *B=*: a boot partition that has one copy, and is replaced through a hidden twin. *Disk=* is the
+	whole disk, with a GPT or an MBR. The region, in bytes, has two halves that start and end on multiples of the page
+	size. One primary partition starts at either half and fits in it, and no other lies in the region.
+
+	The image goes into the other half, and just before the switch the table is pointed at all of that half. *Nothing
+	falls back from a bad image*: no rollback, reset or failed boot points the table back. A payload may leave the
+	partition out, and one that has the image in use changes nothing. Otherwise the update is refused while the partition
+	is mounted writable.
 
 # [Snapshot]
 

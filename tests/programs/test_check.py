@@ -1,10 +1,13 @@
 """update-enginectl check: each set-up that cannot work draws a line with its cure."""
 import json
+import re
 import time
 
 import pytest
 from support.bootloaders import BOOTLOADERS, Exec
 from support.common import MIB, SOURCE, needs_root, program, run
+
+FREE = re.compile(r"[\d.]+ \w+ free")
 
 
 def check(device):
@@ -12,7 +15,9 @@ def check(device):
     argv = [*device.prefix, program("update-enginectl"), f"--config={device.write_config()}", "check"]
     text, result = run(*argv, check=False), run(*argv, "--json", check=False)
     report = json.loads(result.stdout)
-    assert [line[6:] for line in text.stdout.splitlines()] == [line["message"] for line in report["checks"]]
+    # Free space changes between the two runs.
+    assert [FREE.sub("", line[6:]) for line in text.stdout.splitlines()] == \
+        [FREE.sub("", line["message"]) for line in report["checks"]]
     said = {verdict: "\n".join(line["message"] for line in report["checks"] if line["verdict"] == verdict)
             for verdict in ("ok", "warn", "fail")}
     assert text.returncode == result.returncode == (not report["ok"]) == bool(said["fail"])

@@ -64,7 +64,7 @@ def make_system():
     images.keep_modules(tree, MODULES)
     for tool in "ubiattach", "ubidetach", "ubimkvol", "ubiupdatevol", "ubiblock":
         shutil.copy(shutil.which(tool), tree / "usr/sbin")
-    run("chroot", tree, "mktirfs", "-m", "no", "-M", "no", "--include-modules=nvme,crc32c_generic,ext4",
+    run("chroot", tree, "env", "TMPDIR=/tmp", "mktirfs", "-m", "no", "-M", "no", "--include-modules=nvme,crc32c_generic,ext4",
         "-o", "/initrd", modules.name)
     (tree / "initrd").rename(FOLDER / "initrd")
     run("mkfs.ext4", "-q", "-d", tree, FOLDER / "system.img", f"{images.ROOT_MIB}M")

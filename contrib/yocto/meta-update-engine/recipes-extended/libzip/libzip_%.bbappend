@@ -1,0 +1,2 @@
+# For nativesdk-update-engine.
+BBCLASSEXTEND += "nativesdk"

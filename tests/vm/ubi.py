@@ -22,6 +22,7 @@ MODULES = [*images.MODULES, *"ext4 nvme crc32c_generic nandsim ubi ubifs squashf
 NAND = "id_bytes=0xec,0xa1,0x00,0x15 badblocks=7,100"
 PAGE, ERASE_BLOCK = 2048, 129024
 VOLUMES = {"root": (0, "dynamic"), "kernel": (2, "static"), "data": (4, "dynamic")}
+KERNEL_IS_BEGUN = "grep -q 1 /sys/class/ubi/ubi0_3/upd_marker"
 
 
 def volume(name, slot):
@@ -129,6 +130,10 @@ def is_torn(vm, name, slot):
 def cut_off(vm, payload, condition):
     vm.run(f"update-enginectl apply --no-follow -H MAX_BYTES_PER_SECOND=500000 {payload}")
     vm.wait_until(condition)
+    vm.run("update-enginectl limit 100K")
+    # The figure is saved with each checkpoint.
+    before = vm.status()["metrics"]["bytes_downloaded"]
+    vm.wait_for(lambda status: status["metrics"]["bytes_downloaded"] > before)
     vm.run("systemctl kill -s KILL update-engine")
     reattach(vm)
 
@@ -150,7 +155,7 @@ def test_check_knows_the_volumes(vm):
 def test_a_dynamic_volume_resumes_and_a_static_one_starts_again(vm):
     cut_off(vm, f"{SERVER}/full.bin", "grep -q 'next=[1-9]' /var/lib/update-engine/state")
     assert not is_torn(vm, "root", "B")
-    cut_off(vm, f"{SERVER}/full.bin", "grep -q 1 /sys/class/ubi/ubi0_3/upd_marker && sleep 5")
+    cut_off(vm, f"{SERVER}/full.bin", KERNEL_IS_BEGUN)
     assert is_torn(vm, "kernel", "B")
     assert "Resuming at" in vm.run("journalctl -u update-engine")
 
@@ -207,7 +212,7 @@ def test_a_delta_for_another_source_takes_the_static_volume_from_the_fallback(vm
     vm.run(f"head -c 1M /dev/zero | ubiupdatevol -s 2000000 {volume('root', 'B')} -", status=None)
     assert is_torn(vm, "root", "B")
     request = f"-H FALLBACK_URL={SERVER}/full-3.bin {SERVER}/delta.bin"
-    cut_off(vm, request, "grep -q 1 /sys/class/ubi/ubi0_3/upd_marker && sleep 5")
+    cut_off(vm, request, KERNEL_IS_BEGUN)
     assert is_torn(vm, "kernel", "B")
     assert "Taking all of partition kernel from the full payload" in apply(vm, request)
     come_up(vm, "B")

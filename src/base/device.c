@@ -30,7 +30,7 @@
 /* Where a device's bytes are, after following partitions and loop devices down. */
 typedef struct Location {
     dev_t device;
-    ino_t inode; /* 0 for a block device */
+    ino_t inode; /* 0 for a block device, -1 for a character device */
     uint64_t start, size;
 } Location;
 
@@ -76,6 +76,10 @@ static bool locate_path(const char *path, Location *ret) {
 
     if (stat(path, &st) < 0)
         return false;
+    if (S_ISCHR(st.st_mode)) {
+        *ret = (Location){st.st_rdev, (ino_t) -1, 0, 1};
+        return true;
+    }
     if (!S_ISBLK(st.st_mode)) {
         *ret = (Location){st.st_dev, st.st_ino, 0, MAX((uint64_t) st.st_size, 1)};
         return true;

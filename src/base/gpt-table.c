@@ -88,6 +88,7 @@ static bool read_headers(GptTable *t) {
     /* An image that was copied to a larger disk has its backup before the end. */
     uint64_t backup = primary ? read_le(primary + AT_OTHER_SECTOR, 8) : t->disk.size / t->disk.sector_size - 1;
 
+    t->is_short = backup != t->disk.size / t->disk.sector_size - 1;
     t->headers[BACKUP] = read_header(&t->disk, backup, BACKUP);
     return primary || t->headers[BACKUP];
 }

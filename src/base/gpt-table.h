@@ -16,8 +16,9 @@ typedef struct GptTable {
     Disk disk;
     uint8_t *headers[2]; /* primary and backup; NULL where damaged */
     uint8_t *entries;
-    bool damaged; /* one of the copies is */
-    int source;   /* the copy that the entries came from */
+    bool damaged;  /* one of the copies is */
+    bool is_short; /* the backup is not in the last sector, the only place where firmware and Linux look for it */
+    int source;    /* the copy that the entries came from */
     size_t n_entries, entry_size, entry_sectors;
     uint64_t first_usable, last_usable; /* sectors */
 } GptTable;

@@ -19,3 +19,5 @@ char **boot_paths(const Config *config);
 int boot_check_writable(const Config *config, Error *error);
 /* Adds a sentence to *warnings for each part of the set-up that would defeat a switch or a rollback. */
 void boot_check(const Config *config, char ***warnings);
+/* The same for a disk whose GPT, if it has one, changes at a switch. */
+void boot_check_gpt(const char *disk, char ***warnings);

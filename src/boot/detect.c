@@ -110,8 +110,10 @@ static void hear_bootconfig(Evidence *e) {
 }
 
 static bool same_node(const struct stat *a, const struct stat *b) {
-    if (S_ISBLK(a->st_mode) || S_ISBLK(b->st_mode))
-        return S_ISBLK(a->st_mode) && S_ISBLK(b->st_mode) && a->st_rdev == b->st_rdev;
+    if ((a->st_mode & S_IFMT) != (b->st_mode & S_IFMT))
+        return false;
+    if (S_ISBLK(a->st_mode) || S_ISCHR(a->st_mode))
+        return a->st_rdev == b->st_rdev;
     return a->st_dev == b->st_dev && a->st_ino == b->st_ino;
 }
 

@@ -119,8 +119,25 @@ static int gpt_change(const BootContext *c, const BootChange *change, Error *err
     return gpt_table_store(&table, error);
 }
 
-static void gpt_check(const BootContext *c, char ***warnings) {
+void boot_check_gpt(const char *disk, char ***warnings) {
     _cleanup_(strv_freep) char **words = command_line_read();
+    _cleanup_(gpt_table_done) GptTable table = GPT_TABLE_INIT;
+    Error no_gpt;
+
+    if (gpt_table_load(&table, disk, false, &no_gpt) < 0)
+        return;
+    if (table.is_short)
+        boot_warn(warnings,
+                  "The backup partition table of %s is not at the end of the disk, where it is looked for after a "
+                  "power cut; move it there with 'sfdisk --relocate gpt-bak-std'.",
+                  disk);
+    if (!strv_contains(words, "gpt"))
+        boot_warn(warnings,
+                  "Linux ignores the backup partition table, which a power cut during a switch can leave as the "
+                  "only valid one; add 'gpt' to the kernel command line, unless the bootloader repairs the table.");
+}
+
+static void gpt_check(const BootContext *c, char ***warnings) {
     _cleanup_(gpt_table_done) GptTable table = GPT_TABLE_INIT;
     Error reported_by_read;
 
@@ -128,12 +145,7 @@ static void gpt_check(const BootContext *c, char ***warnings) {
         boot_warn(warnings,
                   "One copy of the partition table of %s is damaged; 'update-enginectl mark-good' repairs it.",
                   c->path);
-    for (char **word = words; word && *word; word++)
-        if (streq(*word, "gpt"))
-            return;
-    boot_warn(warnings,
-              "Linux ignores the backup partition table, which a power cut during a switch can leave as the "
-              "only valid one; add 'gpt' to the kernel command line, unless the bootloader repairs the table.");
+    boot_check_gpt(c->path, warnings);
 }
 
 const BootBackend boot_backend_gpt = {

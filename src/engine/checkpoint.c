@@ -22,14 +22,7 @@ static void store_hash(State *s, const char *group, const char *name, const Sha2
 }
 
 /* A target that is written in order cannot be taken up in the middle, be it by a payload, by healing or by a copy. */
-static bool heals_in_order(const Plan *plan, const Payload *p) {
-    for (const Target *t = plan->targets; t < plan->targets + plan->n_targets; t++)
-        if (t->payload == p && t->device->in_order)
-            return true;
-    return false;
-}
-
-static void store_payload(const Plan *plan, const Payload *p, State *s) {
+static void store_payload(const Payload *p, State *s) {
     const Cursor *cursor = p->cursor.next < p->restart_until ? &p->restart : &p->cursor;
     _cleanup_free_ char *group = payload_group(p);
     _cleanup_free_ char *damaged = extents_export(&cursor->damaged);
@@ -46,7 +39,7 @@ static void store_payload(const Plan *plan, const Payload *p, State *s) {
         return;
     state_set(s, group, "damaged", damaged);
     state_set(s, group, "heal_id", DIGEST_HEX(p->heal_id));
-    state_set_number(s, group, "heal_next", heals_in_order(plan, p) ? 0 : p->heal_next);
+    state_set_number(s, group, "heal_next", p->heals_in_order ? 0 : p->heal_next);
 }
 
 void checkpoint_store_altered(const Plan *plan, State *s) {
@@ -64,7 +57,7 @@ void checkpoint_replace(State *s, const State *progress) {
 void checkpoint_store(const Plan *plan, State *s) {
     checkpoint_store_altered(plan, s);
     for (size_t i = 0; i < plan->n_payloads; i++)
-        store_payload(plan, plan->payloads[i], s);
+        store_payload(plan->payloads[i], s);
     for (size_t i = 0; i < plan->n_targets; i++) {
         const Target *t = &plan->targets[i];
         _cleanup_free_ char *group = target_group(plan, t);

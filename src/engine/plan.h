@@ -42,7 +42,7 @@ typedef struct Payload {
     /* What a checkpoint gives until the cursor has reached restart_until: the start of a target that cannot resume. */
     Cursor restart;
     size_t restart_until;
-    bool healed;
+    bool healed, heals_in_order;
     Digest heal_id; /* of the full payload that heal_next counts in */
     size_t heal_next;
 

@@ -7,6 +7,7 @@
 #include "engine/decryption.h"
 #include "engine/preflight.h"
 #include "payload/apply.h"
+#include "payload/manifest.h"
 
 #define SOURCE_SAMPLE (32 * MIB)
 
@@ -145,8 +146,11 @@ static int check_order(const Plan *plan, Target *t, Gate *gate, Error *error) {
         return 0;
 
     int r = storage_check_order(t->volume.config, t->partition, t->payload->manifest->block_size, error);
-    if (!t->payload->headers.fallback_url || !t->partition->old_image.present)
+    if (!t->payload->headers.fallback_url || !t->partition->old_image.present ||
+        (r < 0 && error->code != ERROR_NO_SPACE))
         return r;
+    if (r == 0 && (partition_formats(t->partition) & t->payload->unfit_formats))
+        r = error_set(error, ERROR_SOURCE, "this device cannot compress it as the delta needs");
     if (r < 0 || check_source_sample(t, UINT64_MAX, gate, error) < 0) {
         log_warning("Taking all of partition %s from the full payload: %s.", t->config->name, error->message);
         t->distrust_source = true;

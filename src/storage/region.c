@@ -93,6 +93,10 @@ static int check_bounds(const Region *r, Error *error) {
     uint64_t first = r->gpt.entries ? r->gpt.first_usable : 1;
     uint64_t end = MIN(r->gpt.entries ? r->gpt.last_usable + 1 : UINT32_MAX, r->disk.size / sector);
 
+    if (r->gpt.is_short)
+        return error_advise(error, ERROR_DEVICE, "move it there with 'sfdisk --relocate gpt-bak-std'",
+                            "the backup GPT of %s is not at the end of the disk, so a power cut could lose the table",
+                            r->disk.path);
     if (start % step != 0 || size % (2 * step) != 0)
         return error_advise(error, ERROR_DEVICE, ADVICE,
                             "the halves of the region do not start and end on multiples of %" PRIu64 " bytes", step);

@@ -55,7 +55,7 @@ static int put_aside(Sequencer *s, uint64_t offset, const uint8_t *data, uint64_
         Early early = {offset + done, MIN(size - done, PAGE), NO_PAGE};
 
         if (!memory_is_zero(data + done, (size_t) early.size)) {
-            if (s->n_pages == 0 && (s->fd = open(s->folder, O_TMPFILE | O_RDWR | O_CLOEXEC, 0600)) < 0)
+            if (s->n_pages == 0 && (s->fd = sequencer_open_file(s->folder)) < 0)
                 return fail_file(s, error);
             early.page = take_page(s);
             if (pwrite_full(s->fd, data + done, (size_t) early.size, (uint64_t) early.page * PAGE) < 0)
@@ -100,7 +100,16 @@ int sequencer_write(Sequencer *s, uint64_t offset, const void *data, uint64_t si
         if (pass_on(s, early.offset, stored ? page : NULL, early.size, error) < 0)
             return -1;
     }
+    /* Another target may need the room. */
+    if (s->n_early == 0 && s->n_pages > 0) {
+        closep(&s->fd);
+        s->n_pages = s->n_free = 0;
+    }
     return 0;
+}
+
+int sequencer_open_file(const char *folder) {
+    return open(folder, O_TMPFILE | O_RDWR | O_CLOEXEC, 0600);
 }
 
 void sequencer_done(Sequencer *s) {

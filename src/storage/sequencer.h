@@ -28,5 +28,7 @@ typedef struct Sequencer {
 int sequencer_write(Sequencer *s, uint64_t offset, const void *data, uint64_t size, Error *error);
 void sequencer_done(Sequencer *s);
 
+/* Tells whether the folder can have such a file. Returns what open() does. */
+int sequencer_open_file(const char *folder);
 /* How large the file gets at most, if the operations run one by one. False if they leave a gap in the image. */
 bool sequencer_measure(const Partition *partition, uint32_t block_size, uint64_t *ret);

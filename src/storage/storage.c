@@ -3,7 +3,6 @@
 #include <errno.h>
 #include <inttypes.h>
 #include <sys/statvfs.h>
-#include <unistd.h>
 
 #include "base/fileio.h"
 #include "base/text.h"
@@ -82,10 +81,13 @@ int storage_check_order(const Config *config, const Partition *partition, uint32
         return 0;
     if (find_free_space(config->state_directory, &available, error) < 0)
         return -1;
-    if (available >= needed && access(config->state_directory, W_OK) == 0)
+
+    _cleanup_close_ int probe = sequencer_open_file(config->state_directory);
+    if (available >= needed && probe >= 0)
         return 0;
     return error_advise(error, ERROR_NO_SPACE, "free some space there, or install the full payload",
-                        "a static UBI volume is written in order, and %s has no room for the %s that this payload "
+                        "a static UBI volume is written in order, and %s cannot hold, in a file without a name, the %s "
+                        "that this payload "
                         "makes early",
                         config->state_directory, format_size(needed).s);
 }

@@ -134,31 +134,44 @@ static int open_for_writing(const char *path, const UbiVolume *volume) {
     return probe < 0 && errno == EBUSY ? -1 : open(path, O_RDWR | O_CLOEXEC);
 }
 
-static Ubi *ubi_open(const Volume *volume, DeviceMode mode, Error *error) {
+static Ubi *ubi_new(const Volume *volume, Error *error) {
     const char *path = volume->partition->path[volume->slot];
     UbiVolume v;
-    int fd = !ubi_volume_describe(path, &v) ? -1
-             : mode == DEVICE_READ          ? open(path, O_RDONLY | O_CLOEXEC)
-                                            : open_for_writing(path, &v);
 
-    if (fd < 0 && errno == EBUSY)
-        error_advise(error, ERROR_DEVICE, "unmount or release it, then retry", "%s is mounted or in use", path);
-    else if (fd < 0)
-        error_errno(error, ERROR_DEVICE, errno, "cannot open %s%s", path, mode == DEVICE_READ ? "" : " for writing");
-    if (fd < 0)
+    if (!ubi_volume_describe(path, &v)) {
+        error_set(error, ERROR_DEVICE, "the UBI volume %s has gone", path);
         return NULL;
+    }
 
     Ubi *u = NEW(Ubi, 1);
     *u = (Ubi){
         .device =
             {.ops = &ubi_ops, .path = xstrdup(path), .fd = -1, .direct_fd = -1, .size = v.block_size * v.n_blocks},
         .volume = v,
-        .fd = fd,
+        .fd = -1,
         .lock = PTHREAD_MUTEX_INITIALIZER,
         .blocks = {.block_size = (size_t) v.block_size, .read = read_flash, .replace = replace_block, .userdata = u},
         .sequencer = {.folder = volume->config->state_directory, .append = append, .userdata = u},
     };
     return u;
+}
+
+static Ubi *ubi_open(const Volume *volume, DeviceMode mode, Error *error) {
+    Ubi *u = ubi_new(volume, error);
+
+    if (!u)
+        return NULL;
+
+    const char *path = u->device.path;
+    u->fd = mode == DEVICE_READ ? open(path, O_RDONLY | O_CLOEXEC) : open_for_writing(path, &u->volume);
+    if (u->fd >= 0)
+        return u;
+    if (errno == EBUSY)
+        error_advise(error, ERROR_DEVICE, "unmount or release it, then retry", "%s is mounted or in use", path);
+    else
+        error_errno(error, ERROR_DEVICE, errno, "cannot open %s%s", path, mode == DEVICE_READ ? "" : " for writing");
+    device_free(&u->device);
+    return NULL;
 }
 
 static int ubi_open_running(const Volume *volume, Device **ret, Error *error) {
@@ -174,7 +187,8 @@ static int ubi_open_running(const Volume *volume, Device **ret, Error *error) {
 
 static int ubi_open_target(const Volume *volume, const Blueprint *blueprint, DeviceMode mode, Device **ret, Room *room,
                            Error *error) {
-    Ubi *u = ubi_open(volume, mode, error);
+    /* A query only measures it, and even a reader would hold up an update that is writing. */
+    Ubi *u = mode == DEVICE_READ ? ubi_new(volume, error) : ubi_open(volume, mode, error);
 
     if (!u)
         return -1;
@@ -186,7 +200,12 @@ static int ubi_open_target(const Volume *volume, const Blueprint *blueprint, Dev
 }
 
 static int ubi_open_installed(const Volume *volume, Device **ret, Error *error) {
-    return ubi_open_target(volume, &(Blueprint){0}, DEVICE_READ, ret, &(Room){0}, error);
+    Ubi *u = ubi_open(volume, DEVICE_READ, error);
+
+    if (!u)
+        return -1;
+    *ret = &u->device;
+    return 0;
 }
 
 /* UBIFS takes what follows its image for free space, so that must read as erased. */

@@ -129,17 +129,20 @@ static void test_the_sequencer_gives_the_image_within_the_room_that_was_measured
         _cleanup_free_ Flash *flash = NEW(Flash, 1);
         _cleanup_(sequencer_done) Sequencer s = {.folder = ".", .append = flash_append, .userdata = flash};
         Partition p = shuffle(&seed, reach, image, extents, ops);
-        struct stat st = {0};
+        struct stat st;
+        off_t peak = 0;
 
         for (size_t i = 0; i < N_BLOCKS; i++) {
             size_t at = (size_t) extents[i].start * BLOCK;
             assert_int_equal(sequencer_write(&s, at, ops[i].type == OP_ZERO ? NULL : image + at, BLOCK, &error), 0);
+            if (s.n_pages > 0 && fstat(s.fd, &st) == 0)
+                peak = MAX(peak, st.st_size);
         }
         assert_int_equal(flash->appended, SIZE);
         assert_true(memcmp(flash->bytes, image, SIZE) == 0);
         assert_true(sequencer_measure(&p, BLOCK, &room));
-        assert_true(s.n_pages == 0 || fstat(s.fd, &st) == 0);
-        assert_int_equal(st.st_size, room);
+        assert_int_equal(peak, room);
+        assert_int_equal(s.n_pages, 0);
         assert_true(reach > 2 || room <= reach * SIZE / 8);
 
         p.n_operations--;

@@ -125,6 +125,28 @@ def test_a_power_cut_leaves_a_whole_partition_and_the_next_attempt_ends_right(de
             disk.assert_sound()
 
 
+def test_a_healed_twin_that_is_in_use_is_not_healed_again(device):
+    """The power fails between the table and the switch, and the checkpoint still lists the damage."""
+    disk = Disk(device, "dos", image=V3)
+    fallback = device.save(update(full("boot", V2)), "full.bin")
+    request = device.save(update(delta("boot", V1, V2))), f"FALLBACK_URL={fallback}"
+    assert device.sideload(*request[:1], "FALLBACK_URL=/nowhere").code != 0
+    state = (device.state / "state").read_bytes()
+    assert device.saved(".damaged") and device.sideload(*request).code == 0 and not device.saved(".damaged")
+
+    device.set_boot(Active="A", B="bad")
+    (device.state / "state").write_bytes(state)
+    assert device.sideload(*request).code == 0 and disk.visible() == V2
+
+
+def test_check_warns_of_a_gpt_that_a_power_cut_could_lose(device):
+    disk = Disk(device, "gpt")
+    assert "add 'gpt' to the kernel" in device.ctl("check", check=False).stdout
+    run("truncate", "-s", "+1M", disk.path)
+    device.settings, device.boot_section = "", f"[Boot]\nBackend=gpt\nPath={disk.path}\nNames=1 2\nBooted=A\n"
+    assert "is not at the end of the disk, where" in device.ctl("check", check=False).stdout
+
+
 def test_a_backup_table_that_is_ahead_is_mended_before_its_half_is_written(device):
     disk = Disk(device, "gpt")
     primary = disk.path.read_bytes()[:START]
@@ -146,6 +168,7 @@ def test_a_backup_table_that_is_ahead_is_mended_before_its_half_is_written(devic
     ("dos", "start=1MiB, size=1MiB", {"size": 4 * MIB}, "beyond the room"),
     ("dos", LAYOUT, {"size": 2 * MIB - KIB}, "multiples of"),
     ("hybrid", LAYOUT, {}, "hybrid MBR"),
+    ("grown", LAYOUT, {}, "not at the end of the disk"),
     ("none", LAYOUT, {}, "no valid GUID partition table"),
     ("slot", LAYOUT, {}, "region of partition boot overlaps partition root"),
 ])
@@ -154,6 +177,8 @@ def test_a_region_that_does_not_fit_the_table_is_refused(device, table, layout, 
     disk.configure(**region)
     if table == "hybrid":
         run("sgdisk", "--hybrid=1", disk.path)
+    elif table == "grown":
+        run("truncate", "-s", "+1M", disk.path)
     elif table == "none":
         disk.path.write_bytes(bytes(4 * MIB))
     elif table == "slot":

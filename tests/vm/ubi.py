@@ -87,7 +87,7 @@ def device():
     make_payload("full-3", 3)
     make_payload("adaptive", 1, "--adaptive")
     make_payload("partial", 2, "--partial", "--verity=root")
-    make_payload("verity", 2, "--verity=kernel")
+    make_payload("verity", 2, "--verity=kernel", old=2)
     put(FOLDER / "var/engine.conf", "[Boot]\nPath=/var/boot\n" + "".join(
         f"[Partition {name}]\nA={volume(name, 'A')}\nB={volume(name, 'B')}\n" for name in VOLUMES))
     disks.partition(FOLDER / "disk")
@@ -189,7 +189,16 @@ def test_a_mounted_target_is_refused(vm, name, source):
 
 
 def test_a_static_volume_refuses_a_hash_tree_that_is_left_to_the_device(vm):
-    assert "without --verity" in vm.run(f"update-enginectl apply {SERVER}/verity.bin", status=None)
+    for option in "", f"--fallback={SERVER}/full.bin":
+        assert "without --verity" in vm.run(f"update-enginectl apply {option} {SERVER}/verity.bin", status=None)
+    assert_holds(vm, "A", 1)
+
+
+def test_a_delta_needs_room_for_the_blocks_that_come_early(vm):
+    output = vm.run(f"""mount -t tmpfs -o size=100k small /var/lib/update-engine; systemctl restart update-engine
+        update-enginectl apply {SERVER}/delta.bin; status=$?
+        systemctl stop update-engine; umount /var/lib/update-engine; exit $status""", status=None)
+    assert "that this payload makes early" in output
     assert_holds(vm, "A", 1)
 
 

@@ -54,6 +54,7 @@ static int select_for_target(HealAction *h, Target *target, const Extents *damag
     if (!p || p->new_image.size != target->image.size || !digest_equal(&p->new_image.hash, &target->image.hash))
         return error_advise(error, ERROR_SOURCE, "name the full payload of the same version",
                             "it does not make the same %s as the delta", target->config->name);
+    h->delta->heals_in_order |= target->device->in_order;
     for (size_t i = 0; i < p->n_operations; i++) {
         if (operation_reads_source(&p->operations[i]))
             return error_advise(error, ERROR_SOURCE, "name the full payload of the same version", "it is a delta too");
@@ -71,13 +72,22 @@ static int heal_select(void *userdata, Error *error) {
         return -1;
     for (size_t i = 0; i < plan->n_targets; i++) {
         Extents damage = find_damage(h, &plan->targets[i]);
-        int r = damage.n > 0 ? select_for_target(h, &plan->targets[i], &damage, error) : 0;
+        int r = damage.n > 0 && !plan->targets[i].volume.is_current
+                    ? select_for_target(h, &plan->targets[i], &damage, error)
+                    : 0;
 
         free(damage.items);
         if (r < 0)
             return -1;
     }
     return gate_pass(&h->action.attempt->gate, error);
+}
+
+static void heal_on_saved(void *userdata, const Error *error) {
+    if (error)
+        action_complete(userdata, error);
+    else
+        heal_next(userdata);
 }
 
 static void heal_on_ended(void *userdata, const Error *failure) {
@@ -90,7 +100,7 @@ static void heal_on_ended(void *userdata, const Error *failure) {
     h->n_steps = 0;
     if (!failure) {
         h->delta->healed = true;
-        heal_next(h);
+        checkpointer_request(h->action.attempt->checkpointer, heal_on_saved, h);
         return;
     }
 

@@ -7,6 +7,7 @@
 #include "base/fileio.h"
 #include "base/text.h"
 #include "base/ubi-volume.h"
+#include "boot/boot.h"
 #include "engine/preflight.h"
 #include "programs/ctl/check.h"
 #include "slots/directory.h"
@@ -69,6 +70,7 @@ static void check_one_copy(Checker *c, const PartitionConfig *p, uint64_t size) 
 static void check_twin(Checker *c, const PartitionConfig *p) {
     Volume volume = {.config = c->config, .partition = p};
     _cleanup_(device_freep) Device *hidden = NULL;
+    _cleanup_(strv_freep) char **warnings = NULL;
     Error error;
 
     if (storage_choose(&volume, NULL, NULL, &error) < 0 ||
@@ -76,9 +78,13 @@ static void check_twin(Checker *c, const PartitionConfig *p) {
         (access(p->disk, W_OK) < 0 && error_errno(&error, ERROR_DEVICE, errno, "cannot write %s", p->disk))) {
         error_prefix(&error, "partition %s", p->name);
         fail_with(c, &error);
-    } else
-        pass(c, "Partition %s has a twin of %s in %s. Nothing falls back from a bad image in it.", p->name,
-             format_size(hidden->size).s, hidden->path);
+        return;
+    }
+    pass(c, "Partition %s has a twin of %s in %s. Nothing falls back from a bad image in it.", p->name,
+         format_size(hidden->size).s, hidden->path);
+    boot_check_gpt(p->disk, &warnings);
+    for (char **warning = warnings; warning && *warning; warning++)
+        warn(c, "%s", *warning);
 }
 
 static void check_resumes(Checker *c, const PartitionConfig *p) {

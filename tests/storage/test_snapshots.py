@@ -10,6 +10,7 @@ from support.payloads import (DISCARD, REPLACE, SOURCE_COPY, ZERO, Op, Part, Pay
                               full, key, noise, sha256)
 from support.powercut import Failure, Recorder
 from support.snapshots import boot, cleanup, commit, mount, stored
+from support.uefi import EfiBootGuard
 
 OLD = noise(MIB, 1)
 NEW = OLD[:256 * KIB] + noise(256 * KIB, 2) + OLD[512 * KIB:]
@@ -324,6 +325,21 @@ def test_block_devices_and_the_initramfs_mounts(device, loop_device, mount_point
     fstab = device.save(f"/dev/null {folder.parent} tmpfs\n{data} {folder}/ ext4 nofail 0 2\n".encode(), "fstab")
     assert mount(device, f"--fstab={fstab}")["root"] == NEW and not device.stores.exists()
     assert commit(device) == 0 and open(device.origins["root"], "rb").read() == NEW
+
+
+@needs_root
+def test_the_initramfs_mounts_both_partitions_of_efi_boot_guard(device):
+    loader, hidden = EfiBootGuard(device.disk / "loader"), device.folder / "hidden"
+    device.set("Snapshot", Marker=device.disk / "marker").boot_section = loader.config(booted="A")
+    assert device.sideload(DELTA).code == 0
+    device.boot_section = loader.config(booted=loader.boot())
+    (device.stores / "root.store").unlink()
+    loader.path.rename(hidden)
+    fstab = device.save("".join(f"{part} {loader.path / part.name} none bind\n" for part in hidden.iterdir()).encode())
+    assert "reboot, which starts the other slot" in mount(device, f"--fstab={fstab}")
+    shutil.rmtree(loader.path)
+    hidden.rename(loader.path)
+    assert loader.candidates() == {"A"}
 
 
 @pytest.fixture

@@ -231,8 +231,8 @@ An image that the firmware refuses costs a try, like any failed boot. Unless
 systemd-boot has *reboot-on-error* in its *loader.conf*(5), it then returns to
 the firmware, which goes on to its next boot entry. For a rollback with nobody
 present, give the firmware one more entry that leads to systemd-boot than
-*Tries=* says. With *Tries=1*, the entry that *bootctl install* makes and the
-disk's default one are enough.
+*Tries=* says. With *Tries=1* that is two, such as one made with *efibootmgr*(8)
+and the firmware's default entry for the disk.
 
 ## efi
 

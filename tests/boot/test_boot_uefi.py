@@ -104,7 +104,7 @@ def test_efi_slot_that_rauc_has_taken_out_is_bad(make):
     boot = make(Efi)
     update(boot)
     boot.loader.set(BootOrder=[B])
-    assert boot.brief() == ("B", "bad", "good")
+    assert boot()["table"] == "A: bad; B: good; first: B"
 
 
 def test_efi_firmware_that_lists_every_entry_at_each_boot(make):

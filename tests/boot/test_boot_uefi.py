@@ -215,6 +215,19 @@ def test_efibootguard_restores_a_damaged_file(make, damage, slot):
     assert boot.loader.foreign() == foreign and boots(boot.loader) == "BBB"
 
 
+def test_efibootguard_readies_the_fallback_before_the_try_and_writes_nothing_in_place(make):
+    boot = make(EfiBootGuard)
+    boot("activate", "B")
+    boot.reboot()
+    recorder = Recorder(boot.loader.folder)
+    run(*boot.argv("change", 0, MARK_TRIAL, MARK_TRIAL), env=recorder.environment(boot.environment))
+    recording, outcomes = recorder.finish(), []
+    for point in recording.find("sync", "*/slot-?"):
+        recording.crash(point)
+        outcomes.append(boots(boot.loader))
+    assert outcomes == ["BBB", "ABB"] and not recording.find("write", "*/BGENV.DAT")
+
+
 def test_efibootguard_backup_follows_the_settings(make):
     boot = make(EfiBootGuard)
     boot("mark-good")

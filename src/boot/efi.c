@@ -249,14 +249,41 @@ static int order_write(const BootContext *c, const Firmware *f, const OneTry *pl
 }
 
 /* Sets BootNext to a slot, or deletes it. */
-static int next_write(const BootContext *c, const Firmware *f, int slot, Error *error) {
+static int next_write(const BootContext *c, Firmware *f, int slot, Error *error) {
     _cleanup_(buffer_done) Buffer next = {0};
 
     if (slot == slot_of(f, f->next))
         return 0;
     if (slot != SLOT_NONE)
         append_number(&next, number_of(f, slot));
+    f->next = slot != SLOT_NONE ? number_of(f, slot) : NO_NUMBER;
     return efivar_write(c->path, EFI_GLOBAL("BootNext"), next.data, next.size, error);
+}
+
+/* Only states that a cut or the boot menu left need these two, so that another cut does not make them worse. */
+static int clear_the_way(const BootContext *c, Firmware *f, const OneTry *plan, Error *error) {
+    int first = plan->table.first;
+    const OneTry demoted = {.table.first = !first, .ready = {true, true}, .once = SLOT_NONE};
+
+    if (slot_of(f, f->next) == c->booted && plan->once != c->booted && next_write(c, f, SLOT_NONE, error) < 0)
+        return -1;
+    /* Nothing counts a slot on trial that is ahead in BootOrder. */
+    if (plan->once != SLOT_NONE && !plan->table.slots[!first].trial && is_listed(f, !first) &&
+        f->places[first] < f->places[!first])
+        return order_write(c, f, &demoted, error);
+    return 0;
+}
+
+/* A slot must not enter BootOrder under an old note that calls it bad, or good. */
+static int note_before_listing(const BootContext *c, const Firmware *f, const OneTry *plan, Error *error) {
+    Notes notes;
+
+    if (notes_read(c, f, &notes, error) < 0)
+        return -1;
+    for (int slot = 0; slot < N_SLOTS; slot++)
+        if (plan->ready[slot] && slot != plan->once && !is_listed(f, slot) && notes.states[slot] != SLOT_TRIAL)
+            return notes_write(c, &plan->table, error);
+    return 0;
 }
 
 static int efi_change(const BootContext *c, const BootChange *change, Error *error) {
@@ -273,6 +300,8 @@ static int efi_change(const BootContext *c, const BootChange *change, Error *err
     for (int slot = 0; slot < N_SLOTS; slot++)
         if (plan.ready[slot] && require_entry(c, &f, slot, error) < 0)
             return -1;
+    if (clear_the_way(c, &f, &plan, error) < 0)
+        return -1;
 
     /* A slot that is noted as on trial, and is neither listed nor next, has failed. So that a cut does not make it look
      * so, BootNext is set before the note and deleted after it. Only a listed slot can be noted first, and has to be,
@@ -280,7 +309,9 @@ static int efi_change(const BootContext *c, const BootChange *change, Error *err
     if (plan.table.slots[first].trial && now.slots[first].enabled && is_listed(&f, first) &&
         notes_write(c, &plan.table, error) < 0)
         return -1;
-    if ((plan.once != SLOT_NONE && next_write(c, &f, plan.once, error) < 0) || order_write(c, &f, &plan, error) < 0 ||
+    if (plan.once != SLOT_NONE && next_write(c, &f, plan.once, error) < 0)
+        return -1;
+    if (note_before_listing(c, &f, &plan, error) < 0 || order_write(c, &f, &plan, error) < 0 ||
         notes_write(c, &plan.table, error) < 0)
         return -1;
     return plan.once == SLOT_NONE ? next_write(c, &f, SLOT_NONE, error) : 0;

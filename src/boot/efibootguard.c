@@ -209,7 +209,8 @@ static void back_up(Environment *e) {
         log_warning("%s.", error.message);
 }
 
-static void plan_standings(const Guard *g, const OneTry *plan, Standing ret[static N_SLOTS]) {
+/* With second_leads, the second slot outranks the first until that is written too. */
+static void plan_standings(const Guard *g, const OneTry *plan, bool second_leads, Standing ret[static N_SLOTS]) {
     Standing *first = &ret[plan->table.first], *second = &ret[!plan->table.first];
 
     for (int slot = 0; slot < N_SLOTS; slot++) {
@@ -222,6 +223,8 @@ static void plan_standings(const Guard *g, const OneTry *plan, Standing ret[stat
                                                                : s->trial         ? USTATE_UNKNOWN
                                                                                   : USTATE_OK};
     }
+    if (second_leads)
+        second->revision = MIN(g->slots[plan->table.first].standing.revision, UINT32_MAX - 2) + 1;
     if (first->revision == 0 || first->revision > second->revision)
         return;
     if (second->revision == UINT32_MAX)
@@ -245,12 +248,15 @@ static int guard_change(const BootContext *c, const BootChange *change, Error *e
     const OneTry plan = one_try_plan(&now, change);
     if (plan.ready[!here] && change->marks[!here] != MARK_KEEP && check_target(c, &g, !here, error) < 0)
         return -1;
-    plan_standings(&g, &plan, standings);
 
     /* A try must find its fallback in place. Otherwise the slot that boots is settled before the other is touched. */
-    int start = plan.table.first;
-    if (plan.once == start && (!now.slots[!start].enabled || now.slots[!start].exhausted))
-        start = !start;
+    int first = plan.table.first;
+    int start = plan.once == first && (!now.slots[!first].enabled || now.slots[!first].exhausted) ? !first : first;
+    /* Until the try is set up nothing is counted, so a slot that is good has to be ahead meanwhile. */
+    plan_standings(&g, &plan, start != first && !plan.table.slots[start].trial, standings);
+    if (start != first && now.slots[first].enabled && !now.slots[first].trial &&
+        environment_write(&g.slots[first], (Standing){standings[first].revision, USTATE_OK}, error) < 0)
+        return -1;
     if (environment_write(&g.slots[start], standings[start], error) < 0 ||
         environment_write(&g.slots[!start], standings[!start], error) < 0)
         return -1;

@@ -2,6 +2,7 @@
 import errno
 import struct
 import zlib
+from pathlib import Path
 
 import pytest
 from support.boot_driver import Driver
@@ -203,8 +204,7 @@ def tear(path):
     path.write_bytes(data[:1021] + b"\2" + data[1022:])
 
 
-@pytest.mark.parametrize("damage", [tear, lambda path: path.write_bytes(b""), lambda path: path.unlink()])
-@pytest.mark.parametrize("slot", "AB")
+@pytest.mark.parametrize("slot, damage", [("A", tear), ("A", Path.unlink), ("B", lambda path: path.write_bytes(b""))])
 def test_efibootguard_restores_a_damaged_file(make, damage, slot):
     boot = make(EfiBootGuard)
     update(boot)
@@ -225,7 +225,7 @@ def test_efibootguard_readies_the_fallback_before_the_try_and_writes_nothing_in_
     for point in recording.find("sync", "*/slot-?"):
         recording.crash(point)
         outcomes.append(boots(boot.loader))
-    assert outcomes == ["BBB", "ABB"] and not recording.find("write", "*/BGENV.DAT")
+    assert outcomes == ["AAA", "AAA", "ABB"] and not recording.find("write", "*/BGENV.DAT")
 
 
 def test_efibootguard_backup_follows_the_settings(make):

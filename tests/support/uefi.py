@@ -2,7 +2,7 @@
 import struct
 import zlib
 
-from .bootloader import SLOTS, Bootloader, pairs
+from .bootloader import SLOTS, Bootloader
 from .common import run
 
 GLOBAL = "8be4df61-93ca-11d2-aa0d-00e098032b8c"
@@ -58,7 +58,7 @@ class Efi(Bootloader):
 
 
 class EfiBootGuard(Bootloader):
-    """The files are made, read and changed by its own tools."""
+    """Its own tools make and change the files, and show what they hold for others."""
     name, file_name, tries = "efibootguard", "boot", 1
     INSTALLED, TESTING, FAILED = 1, 2, 3
 
@@ -84,11 +84,11 @@ class EfiBootGuard(Bootloader):
         data = self.environment(slot).read_bytes()
         if len(data) != 132104 or data[-4:] != struct.pack("<I", zlib.crc32(data[:-4])):
             return 0, 0, 0
-        fields = pairs(self.show(slot, "--raw"))
-        return int(fields["REVISION"]), int(fields["USTATE"]), int(fields["IN_PROGRESS"])
+        in_progress, ustate, revision = struct.unpack_from("<BBxxI", data, 1020)
+        return revision, ustate, in_progress
 
     def choose(self):
-        """The latest slot, its fallback, and the state of each. Either is A where no revision above 0 says otherwise."""
+        """The latest slot, its fallback, and the state of each. For want of a revision above 0, either is A."""
         states = {slot: self.get(slot) for slot in SLOTS}
         ranked = sorted((slot for slot in SLOTS if states[slot][0]), key=lambda slot: -states[slot][0])
         return *(ranked + ["A", "A"])[:2], states

@@ -11,6 +11,7 @@ from .images import EXAMPLES, IMAGES, TREE, put
 from .machine import PC, Machine
 from .reboots import SERVER, boot
 
+Shared = reboots.TestDevice
 VARIABLES = "/sys/firmware/efi/efivars"
 SNAKE_OIL = Path("/usr/share/ovmf/PkKek-1-snakeoil")
 
@@ -123,8 +124,8 @@ class TestEfi:
         assert "cannot store variables at run time" in vm.run("update-enginectl check", status=1)
         vm.run(f"mount -o remount,rw {VARIABLES}")
 
-    test_rollback_that_fails = reboots.TestDevice.test_rollback_to_a_slot_that_no_longer_boots_ends_in_the_slot_that_was_left
-    test_failed_health_check_rolls_back = reboots.TestDevice.test_failed_health_check_rolls_back
+    test_failed_rollback = Shared.test_rollback_to_a_slot_that_no_longer_boots_ends_in_the_slot_that_was_left
+    test_failed_health_check_rolls_back = Shared.test_failed_health_check_rolls_back
 
 
 class TestEfiBootGuard:
@@ -160,7 +161,7 @@ class TestEfiBootGuard:
         current = vm.run("bg_printenv --current")
         assert "0 (OK)" in current and "slot-b" in current and "vendor = kept" in current
 
-    test_failed_health_check_rolls_back = reboots.TestDevice.test_failed_health_check_rolls_back
+    test_failed_health_check_rolls_back = Shared.test_failed_health_check_rolls_back
 
     def test_watchdog_rolls_back_a_kernel_that_hangs(self, vm):
         vm.run(f"update-enginectl apply {SERVER}/2-4.bin")
@@ -209,11 +210,11 @@ class TestSecureBoot:
 
     def test_unsigned_image_rolls_back(self, vm):
         # This systemd-boot gives up when an image is refused, and the firmware's next entry starts it again.
-        vm.run(r"efibootmgr --create --disk /dev/nvme0n1 --part 1 --label systemd-boot --loader '\EFI\BOOT\BOOTX64.EFI'")
+        vm.run(r"efibootmgr --create --disk /dev/nvme0n1 --part 1 --label again --loader '\EFI\BOOT\BOOTX64.EFI'")
         vm.run(f"update-enginectl apply {SERVER}/2-3.bin")
         vm.reboot()
         start = (vm.folder / "console.log").stat().st_size
         status = boot(vm, "B", 2)
-        assert re.search(rb"slot-a.linux.efi: (Access Denied|Security)", (vm.folder / "console.log").read_bytes()[start:])
+        assert rb"\slot-a\linux.efi: Access Denied" in (vm.folder / "console.log").read_bytes()[start:]
         assert status["last_result"] == "rolled-back" and "version 3" in status["last_error_message"].lower()
         assert "FORCE=1" in vm.run(f"update-enginectl apply {SERVER}/2-3.bin", status=None)

@@ -45,8 +45,9 @@ executable('sideload-with-default-user', '../src/programs/sideload/main.c', '../
 # Not sanitized, for speed: the same code runs under the sanitizers in the daemon.
 fast = ['b_sanitize=none', 'optimization=2']
 slots_model = static_library('slots-model', 'slots/loaders.c', 'slots/records.c', 'slots/root.c', 'slots/rules.c',
-  'slots/world.c', machine_sources, include_directories: includes, dependencies: base_libraries, override_options: fast)
-foreach name : ['walk', 'path']
+  'slots/world.c', 'slots/barebox.c', 'slots/efi.c', 'slots/efibootguard.c', 'slots/tryboot.c', '../src/boot/one-try.c',
+  machine_sources, include_directories: includes, dependencies: base_libraries, override_options: fast)
+foreach name : ['walk', 'path', 'changes']
   executable('slots-' + name, 'slots' / name + '.c', include_directories: includes, dependencies: base_libraries,
     link_with: slots_model, override_options: fast)
 endforeach

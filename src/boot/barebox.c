@@ -51,7 +51,8 @@ static int run_tool(const BootContext *c, char *const *arguments, ProgramOutput 
     if (program_run(c->config, argv, ret, error) == 0)
         return 0;
     if (!error->advice)
-        error->advice = "install dt-utils, and check Path=, StateName= and DeviceTree= in [Boot]";
+        error->advice =
+            "install dt-utils, make the state's device writable, and check Path=, StateName= and DeviceTree= in [Boot]";
     return -1;
 }
 
@@ -59,7 +60,7 @@ static int run_tool(const BootContext *c, char *const *arguments, ProgramOutput 
 static unsigned look_up(const Chooser *b, const char *variable, uint64_t *ret) {
     unsigned n = 0;
 
-    for (char **line = b->lines; *line; line++) {
+    for (char **line = b->lines; line && *line; line++) {
         const char *rest = startswith(*line, variable);
         n += rest && *rest == '=' && parse_u64(rest + 1, ret);
     }
@@ -191,7 +192,7 @@ static void barebox_check(const BootContext *c, char ***warnings) {
 
     if (chooser_load(c, &b, &reported_by_read) < 0)
         return;
-    for (char **line = b.lines; *line; line++)
+    for (char **line = b.lines; line && *line; line++)
         check_other_target(c, *line, warnings);
     if (b.locked && !is_proven(b.targets[first_of(&b)]))
         boot_warn(warnings, LOCKED " is set while a slot is on trial, so nothing falls back from it; clear it with "

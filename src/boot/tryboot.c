@@ -108,14 +108,15 @@ static void derive_state(const BootContext *c, Board *b, int home) {
     bool can_try = slot_of(b, b->autoboot.tryboot) == !home, flag = b->reboot_flags & FLAG_TRYBOOT;
 
     *t = (Tryboot){.home = home, .flag = flag};
+    if (!parse_note(b->autoboot.note, t) || (t->trying && !can_try)) {
+        /* As the factory, RAUC or Rugix left it. The other slot is known to be whole only if it runs or is about to. */
+        *t = (Tryboot){.home = home, .flag = flag, .trying = c->booted == !home || (flag && can_try)};
+        t->states[home] = SLOT_GOOD;
+    }
     /* If a slot that gave itself up runs again, RAUC in the other one has installed into it and left the file alone. */
-    if (parse_note(b->autoboot.note, t) && (can_try || !t->trying) &&
-        !(t->left[0] && c->booted == !home && !startswith(c->boot_id, t->left)))
-        return;
-    /* As the factory, RAUC or Rugix left it. The other slot is known to be whole only if it runs or is about to. */
-    *t = (Tryboot){.home = home, .flag = flag, .trying = c->booted == !home || (flag && can_try)};
-    t->states[home] = SLOT_GOOD;
-    t->states[!home] = t->trying ? SLOT_TRIAL : SLOT_BAD;
+    t->trying |= t->left[0] && c->booted == !home && !startswith(c->boot_id, t->left);
+    if (t->trying)
+        t->states[!home] = SLOT_TRIAL;
 }
 
 static int board_load(const BootContext *c, Board *b, Error *error) {
@@ -181,7 +182,8 @@ static int board_store(const BootContext *c, Board *b, Error *error) {
     Tryboot *t = &b->state;
     bool is_bad = t->states[!t->home] == SLOT_BAD, is_running = c->booted != t->home;
     /* A slot that gives itself up is whole, and RAUC in the other one would never put its number back. */
-    Autoboot a = {.normal = b->partitions[t->home], .tryboot = b->partitions[is_bad && !is_running ? t->home : !t->home]};
+    Autoboot a = {.normal = b->partitions[t->home],
+                  .tryboot = b->partitions[is_bad && !is_running ? t->home : !t->home]};
 
     strlcpy(t->left, is_bad && is_running ? c->boot_id : "", sizeof(t->left));
     strlcpy(a.note, format_note(t).s, sizeof(a.note));

@@ -137,8 +137,21 @@ static int save(Slots *s, bool force, Error *error) {
     return failed ? -1 : 0;
 }
 
+/* The machine never sees an unsettled state, in which a switch that is still to be renewed looks like a failure. */
+static int read_settled(const Config *config, BootState *ret, Error *error) {
+    if (boot_read(config, ret, error) < 0)
+        return -1;
+    if (!ret->table.unsettled || ret->booted == SLOT_NONE)
+        return 0;
+    if (boot_change(config, &(BootChange){.first = SLOT_NONE}, error) < 0 || boot_read(config, ret, error) < 0)
+        return -1;
+    if (ret->table.set_this_boot)
+        log_info("Slot %s has not come up, and boots next once more.", slot_name(ret->table.first));
+    return 0;
+}
+
 static void read_boot(Slots *s) {
-    if (boot_read(s->config, &s->boot, &s->boot_error) < 0)
+    if (read_settled(s->config, &s->boot, &s->boot_error) < 0)
         error_prefix(&s->boot_error, "the boot state is unknown");
     else if (s->boot.booted == SLOT_NONE)
         s->boot_error = s->boot.doubt;
@@ -269,19 +282,6 @@ static int take_transition(Slots *s, const Event *event, bool busy, Error *error
     return -1;
 }
 
-/* Before the machine sees it, since a switch that is not renewed reads as a slot that has failed. */
-static void settle_boot(Slots *s) {
-    Error error;
-
-    if (s->boot_error.code != ERROR_NONE || !s->boot.table.unsettled)
-        return;
-    if (boot_change(s->config, &(BootChange){.first = SLOT_NONE}, &error) < 0)
-        log_warning("%s.", error.message);
-    read_boot(s);
-    if (s->boot.table.set_this_boot)
-        log_info("Slot %s has not come up, and boots next once more.", slot_name(s->boot.table.first));
-}
-
 static void look(Slots *s) {
     Error error;
 
@@ -349,7 +349,6 @@ static int entry_run(void *userdata, Error *error) {
     load(s);
     if (e->summary) {
         read_boot(s);
-        settle_boot(s);
         look(s);
         note_abnormal_end(s);
     }

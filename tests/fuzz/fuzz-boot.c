@@ -1,13 +1,19 @@
 /* The boot states that we parse. The first byte picks the back end, and the rest is its storage. Whatever can be
  * read must also take a switch, or refuse it for a reason other than the read-back. */
+#include <errno.h>
+#include <fcntl.h>
 #include <lzma.h>
+#include <stdarg.h>
 #include <stdio.h>
+#include <sys/ioctl.h>
 #include <unistd.h>
 
 #include "base/fileio.h"
+#include "base/text.h"
 #include "boot/boot.h"
 #include "boot/detect.h"
 #include "boot/efivars.h"
+#include "boot/program.h"
 #include "boot/uki.h"
 #include "fuzz.h"
 
@@ -31,6 +37,56 @@ static void remove_folder(const char *folder) {
     }
     rmdir(folder);
 }
+
+/* The linker puts these three in the place of a Raspberry Pi's mailbox and of barebox-state. */
+// NOLINTBEGIN(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp)
+int __real_open64(const char *path, int flags, ...), __wrap_open64(const char *path, int flags, ...);
+int __wrap_ioctl(int fd, unsigned long request, uint32_t *words);
+int __wrap_program_run(const Config *config, char *const *argv, ProgramOutput *ret, Error *error);
+
+static uint32_t reboot_flags;
+
+int __wrap_open64(const char *path, int flags, ...) {
+    va_list rest;
+
+    va_start(rest, flags);
+    mode_t mode = flags & O_CREAT ? va_arg(rest, mode_t) : 0;
+    va_end(rest);
+    return __real_open64(streq(path, "/dev/vcio") ? "/dev/null" : path, flags, mode);
+}
+
+int __wrap_ioctl(_unused_ int fd, unsigned long request, uint32_t *words) {
+    if (request != _IOWR(100, 0, char *)) {
+        errno = ENOTTY;
+        return -1;
+    }
+    reboot_flags = words[2] == 0x38064 ? words[5] : reboot_flags;
+    words[4] = 0x80000004;
+    words[5] = reboot_flags;
+    return 0;
+}
+
+/* The file is what --dump prints. */
+int __wrap_program_run(_unused_ const Config *config, char *const *argv, ProgramOutput *ret, Error *error) {
+    _cleanup_(buffer_done) Buffer old = {0}, new = {0};
+
+    if (read_file(argv[0], SIZE_MAX, &old, error) < 0)
+        return -1;
+    _cleanup_free_ char *copy = xstrdup(buffer_string(&old));
+    for (char *rest = copy, *line; (line = strsep(&rest, "\n"));) {
+        uint64_t number;
+        bool is_number = strchr(line, '=') && parse_u64(strchr(line, '=') + 1, &number);
+
+        for (char *const *word = argv + 1; *word && is_number; word++)
+            if (strncmp(*word, line, strcspn(line, "=") + 1) == 0)
+                line = *word;
+        buffer_printf(&new, "%s%s", line, rest ? "\n" : "");
+    }
+    put_file(argv[0], buffer_string(&new), new.size);
+    *ret = (ProgramOutput){buffer_take(&new), xstrdup("")};
+    return 0;
+}
+// NOLINTEND(bugprone-reserved-identifier,cert-dcl37-c,cert-dcl51-cpp)
 
 /* No fuzzer guesses a checksum. */
 static void seal_gpt_header(uint8_t *disk, size_t size, uint8_t *header) {
@@ -92,8 +148,8 @@ static void put_environments(const char *path, const uint8_t *data, size_t size)
 }
 
 static const char *put_storage(const char *path, uint8_t kind, const uint8_t *data, size_t size) {
-    static const char *const backends[] = {"file",         "grub", "gpt",         "android-misc",
-                                           "systemd-boot", "efi",  "efibootguard"};
+    static const char *const backends[] = {"file", "grub",         "gpt",     "android-misc", "systemd-boot",
+                                           "efi",  "efibootguard", "tryboot", "barebox"};
     const char *backend = backends[kind % ELEMENTSOF(backends)];
     _cleanup_(buffer_done) Buffer b = {0};
 
@@ -130,7 +186,8 @@ static void expect_kept(int r, const Error *error) {
 }
 
 int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
-    static const BootChange changes[] = {{{MARK_GOOD, MARK_KEEP}, SLOT_NONE},
+    static const BootChange changes[] = {{{MARK_KEEP, MARK_KEEP}, SLOT_NONE},
+                                         {{MARK_GOOD, MARK_KEEP}, SLOT_NONE},
                                          {{MARK_GOOD, MARK_TRIAL}, 1},
                                          {{MARK_GOOD, MARK_KEEP}, 0},
                                          {{MARK_GOOD, MARK_BAD}, 0}};
@@ -141,6 +198,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size) {
 
     if (size == 0 || !mkdtemp(folder))
         return 0;
+    reboot_flags = data[0] >> 7;
 
     _cleanup_free_ char *path = xasprintf("%s/state", folder);
     _cleanup_free_ char *text =

@@ -6,7 +6,7 @@ fuzz_targets = {
   'envelope': payload,
   'text': engine,
   'zip': payload,
-  'boot': boot,
+  'boot': declare_dependency(dependencies: boot, link_args: '-Wl,--wrap=open64,--wrap=ioctl,--wrap=program_run'),
   'snapshot': storage,
   'edify': recovery,
   'imgpatch': recovery,

@@ -77,13 +77,21 @@ static bool is_fallback(const Loader *l, int slot) {
                                    : l->kind != LOADER_FLAGLESS || l->left[slot] > 0;
 }
 
-const char *check_departure(const World *before, const World *after, MoveType type) {
+static bool is_default(Loader l, int slot) {
+    return l.proven[slot] && loader_boot(&l, slot) == slot && loader_boot(&l, slot) == slot;
+}
+
+const char *check_departure(const World *before, const World *after, Move move) {
     int here = before->running;
     const char *violation = loader_prefers(&after->loader, !here) ? check_reaches(after, !here) : NULL;
 
     /* Whoever gives up a system that works has taken the risk. */
-    return violation || type == MOVE_MARK_BAD || !is_fallback(&before->loader, here) ? violation
-                                                                                     : check_reaches(after, here);
+    if (violation || move.type == MOVE_MARK_BAD || !is_fallback(&before->loader, here))
+        return violation;
+    /* A change that is cut short need only keep the way back to the slot that the device had settled on. */
+    if (move.steps > 0 && !loader_is_opaque(&before->loader) && !is_default(before->loader, here))
+        return NULL;
+    return check_reaches(after, here);
 }
 
 static bool is_version(const char *version, const Content *c) {
@@ -152,9 +160,9 @@ const char *check_world(const World *w) {
     if (w->up && !is_settled_by_one_look(*w))
         return "rule 5: status changes when it is asked again";
 
-    /* With a snapshot, the look that comes before any answer may change the boot state. */
+    /* The look that comes before any answer may change the boot state. */
     World looked = *w;
-    if (w->up && w->root.phase != SNAPSHOT_UNUSED)
+    if (w->up && (w->root.phase != SNAPSHOT_UNUSED || loader_is_unsettled(&w->loader, w->running)))
         world_move(&looked, (Move){.type = MOVE_LOOK});
     return w->up ? check_status(&looked) : NULL;
 }

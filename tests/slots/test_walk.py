@@ -17,10 +17,16 @@ METHODS = {"mark-good": ["MarkBootSuccessful"], "mark-bad": ["MarkBootFailed", "
 HEADERS = {"poll": ["IF_NEWER=1"], "force": ["FORCE=1"], "stage": ["SWITCH_SLOT_ON_REBOOT=0"],
            "cancel": ["FILE_HASH=" + "A" * 43 + "="]}
 SEEDS = int(os.environ.get("UPDATE_ENGINE_REPLAYS", 2))
+# Each bootloader, with the images that are walked unless all are asked for.
+WALKS = {"rauc": ["versioned"], "counting": ["versioned", "one-copy"], "flagless": ["unversioned"],
+         "one-shot": ["versioned"], "blind": ["unversioned", "one-copy"], "barebox": ["one-copy"],
+         "barebox-locking": ["unversioned"], "tryboot": ["versioned"], "efi": ["unversioned"],
+         "efibootguard": ["versioned"]}
+if os.environ.get("UPDATE_ENGINE_WALK") == "all":
+    WALKS = dict.fromkeys(WALKS, ["versioned", "unversioned", "one-copy"])
 
 
-@pytest.mark.parametrize("images", ["versioned", "unversioned", "one-copy"])
-@pytest.mark.parametrize("loader", ["rauc", "counting", "flagless", "one-shot", "blind"])
+@pytest.mark.parametrize("loader, images", [(loader, images) for loader in WALKS for images in WALKS[loader]])
 def test_no_state_violates_a_rule(loader, images):
     output = run(BUILD / "tests/slots-walk", loader, images, timeout=10 * TIMEOUT).stdout
     print(output)

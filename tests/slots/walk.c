@@ -71,6 +71,8 @@ static void print_path(const Node *node) {
         printf(" %u", m->release);
     if (m->fault != FAULT_NONE)
         printf(", with %s write %u", fault_names[m->fault], m->write + 1u);
+    if (m->steps > 0)
+        printf(" after %u of its steps", m->steps);
     printf("\n    ");
     if (node->mirrored)
         world_mirror(&world);
@@ -158,11 +160,16 @@ static void try_with_faults(uint32_t from, Move move) {
     bool misled = visited.nodes[from].world.misled, opaque = loader_is_opaque(&visited.nodes[from].world.loader);
     Outcome outcome = try_move(from, move);
 
-    for (; move.write < outcome.n_writes; move.write++)
-        for (move.fault = FAULT_CUT; move.fault < N_FAULTS; move.fault++)
-            if (outcome.record_writes & 1u << move.write ? !misled && move.fault != FAULT_TORN
-                                                         : move.fault != FAULT_TORN || opaque)
-                try_move(from, move);
+    for (; move.write < outcome.n_writes; move.write++) {
+        unsigned n_steps = outcome.boot_writes & 1u << move.write ? MAX(outcome.boot_steps, 1) : 1;
+
+        if (misled && outcome.record_writes & 1u << move.write)
+            continue;
+        for (move.steps = 0; move.steps < n_steps; move.steps++)
+            for (move.fault = FAULT_CUT; move.fault < N_FAULTS; move.fault++)
+                if (move.steps == 0 || move.fault == FAULT_CUT || (move.fault != FAULT_FAIL_LATE && !opaque))
+                    try_move(from, move);
+    }
 }
 
 static void expand(uint32_t at) {

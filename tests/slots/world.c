@@ -7,8 +7,7 @@ const char *const move_names[N_MOVES] = {
     "stage",     "switch",     "discard",    "merge",   "merged",          "mark-good", "mark-bad",
     "rollback",  "deactivate", "reset",      "cancel",  "crash",           "boot",      "panic",
     "power-cut", "menu",       "lose-store", "rewrite", "foreign-install", "reflash",   "record"};
-const char *const fault_names[N_FAULTS] = {
-    "", "a cut before", "a cut within", "a failure of", "a false failure of", "failures from"};
+const char *const fault_names[N_FAULTS] = {"", "a cut before", "a failure of", "a false failure of", "failures from"};
 
 #define MEMO_BITS 14
 
@@ -39,7 +38,7 @@ bool world_parse(const char *loader, const char *images, World *ret) {
     for (LoaderKind kind = 0; kind < N_LOADERS; kind++)
         if (streq(loader, loader_names[kind])) {
             *ret = (World){.disk = record_intern(&RECORD_INIT),
-                           .loader = loader_new(kind, 0),
+                           .loader = loader_new(kind),
                            .slots = {{.release = 1, .vouched = true}},
                            .versioned = !streq(images, "unversioned"),
                            .up = true};
@@ -69,7 +68,9 @@ uint64_t world_key(const World *w) {
     uint64_t key = current_record(w);
 
     for (int slot = 0; slot < N_SLOTS; slot++)
-        key = key << 4 | (unsigned) (l->enabled[slot] << 3 | l->proven[slot] << 2 | l->left[slot]);
+        key = key << 8 |
+              (l->kind >= LOADER_BAREBOX ? l->stored.slots[slot].bits
+                                         : (unsigned) (l->enabled[slot] << 3 | l->proven[slot] << 2 | l->left[slot]));
     key = key << 5 | (unsigned) (w->root.phase << 2 | w->root.slot << 1 | (w->root.store == 0));
     return key << 5 | (unsigned) (l->first << 4 | w->running << 3 | w->passed << 2 | w->slots[w->running].release);
 }
@@ -135,9 +136,12 @@ static void note_violation(Run *run, const char *violation) {
         run->outcome.violation = violation;
 }
 
-static void change_boot(Run *run, const Event *event, const BootChange *change) {
+static void change_boot(Run *run, const Event *event, const BootChange *change, unsigned steps) {
     World *w = run->world;
     int other = !w->running;
+    Loader after = w->loader;
+    unsigned n_steps = loader_change_partly(&after, w->running, change, steps);
+    bool is_torn = steps < n_steps && !loader_is_opaque(&after);
 
     if (event->type == EVENT_MARK_GOOD) {
         w->slots[w->running] = (Content){.release = w->slots[w->running].release, .vouched = true};
@@ -147,17 +151,23 @@ static void change_boot(Run *run, const Event *event, const BootChange *change) 
         w->slots[w->running].vouched = false;
     note_violation(run, check_change(w, event, change));
     if (event->type == EVENT_VERIFIED)
-        w->slots[other].switched = !w->misled;
+        w->slots[other].switched = !w->misled && (!is_torn || loader_prefers(&after, other));
     else if (event->type == EVENT_INSTALL)
         w->slots[0].switched = w->slots[1].switched = false;
-    else if (change->first == w->running && loader_prefers(&w->loader, other))
+    else if ((change->first == w->running || is_torn) && loader_prefers(&w->loader, other))
         w->slots[other].switched = false;
     if (event->type == EVENT_MARK_GOOD || (change->first == w->running && change->marks[other] == MARK_KEEP))
         pardon(w, w->slots[w->running].release);
     /* Somebody wants it tried again. */
     if (event->type == EVENT_ROLLBACK || event->type == EVENT_MARK_BAD)
         pardon(w, w->slots[other].release);
-    loader_change(&w->loader, w->running, change);
+    /* BootNext leaves no trace of a try until our variable has followed it. */
+    if (is_torn && after.kind == LOADER_EFI && change->first != SLOT_NONE && change->marks[change->first] == MARK_TRIAL)
+        w->slots[change->first].switched = false;
+    w->loader = after;
+    if (is_torn && after.left[other] == 0 && !after.proven[other])
+        w->slots[other].vouched = false;
+    run->outcome.boot_steps = MAX(run->outcome.boot_steps, n_steps);
 }
 
 static void save(Run *run, const Event *event, RecordId id, bool saved) {
@@ -186,17 +196,17 @@ static bool carry_out(Run *run, const Event *event, const BriefWrite *write) {
         run->outcome.record_writes |= 1u << run->outcome.n_writes;
     }
 
+    if (write->type == WRITE_BOOT)
+        run->outcome.boot_writes |= 1u << run->outcome.n_writes;
+
     Fault fault = run->outcome.n_writes++ == run->move.write ? run->move.fault : FAULT_NONE;
     if (write->type == WRITE_BOOT && !run->outcome.boot_write)
         run->outcome.boot_write = run->outcome.n_writes;
     if (fault == FAULT_BROKEN)
         run->broken |= 1u << write->type;
-    if (fault == FAULT_TORN && write->type == WRITE_BOOT && loader_is_opaque(&w->loader)) {
-        BootChange half = {.first = write->change.first};
-
-        change_boot(run, event, &half);
-    }
-    if (fault == FAULT_CUT || fault == FAULT_TORN) {
+    if (fault != FAULT_NONE && run->move.steps > 0)
+        change_boot(run, event, &write->change, run->move.steps);
+    if (fault == FAULT_CUT) {
         run->cut = true;
         return false;
     }
@@ -205,13 +215,19 @@ static bool carry_out(Run *run, const Event *event, const BriefWrite *write) {
     if (write->type == WRITE_RECORD)
         save(run, event, id, effect);
     else if (write->type == WRITE_BOOT && effect)
-        change_boot(run, event, &write->change);
+        change_boot(run, event, &write->change, STEPS_MAX);
     else if (write->type == WRITE_SNAPSHOT && effect)
         effect = root_change(w, write->phase, write->slot, &run->outcome.violation);
     /* Only the record has to be there for the marker to count. */
     else if (write->type == WRITE_PASSED)
         w->passed = true;
     return effect && fault != FAULT_FAIL_LATE;
+}
+
+/* If it fails, the boot state counts as unknown. */
+static bool settle(Run *run) {
+    return !loader_is_unsettled(&run->world->loader, run->world->running) ||
+           carry_out(run, &(Event){.type = EVENT_LOOK}, &(BriefWrite){.change.first = SLOT_NONE, .type = WRITE_BOOT});
 }
 
 static bool take_transition(Run *run, const Event *event, bool busy) {
@@ -221,7 +237,7 @@ static bool take_transition(Run *run, const Event *event, bool busy) {
     for (size_t i = 0; i < t.n_writes && end == FAILURE_GO_ON && !run->cut; i++)
         if (!carry_out(run, event, &t.writes[i]))
             end = t.writes[i].on_failure;
-    if (end == FAILURE_UNDO && !run->cut)
+    if (end == FAILURE_UNDO && !run->cut && settle(run))
         take_transition(run, &(Event){.type = EVENT_DEACTIVATE, .force = true}, false);
     run->outcome.answer = t.answer;
     return run->outcome.accepted = t.answer == ANSWER_YES && end < FAILURE_REFUSE && !run->cut;
@@ -320,13 +336,15 @@ static void request(Run *run) {
     static const EventType events[N_MOVES] = {
         [MOVE_LOOK] = EVENT_LOOK,         [MOVE_MARK_GOOD] = EVENT_MARK_GOOD,   [MOVE_MARK_BAD] = EVENT_MARK_BAD,
         [MOVE_ROLLBACK] = EVENT_ROLLBACK, [MOVE_DEACTIVATE] = EVENT_DEACTIVATE, [MOVE_RESET] = EVENT_RESET};
-    World *w = run->world, before = *w;
+    World *w = run->world;
     MoveType type = run->move.type;
+    bool is_known = settle(run);
+    const World before = *w;
 
     /* Only with a snapshot does a look write more than the record. */
-    if (w->root.phase != SNAPSHOT_UNUSED && type != MOVE_LOOK)
+    if (w->root.phase != SNAPSHOT_UNUSED && type != MOVE_LOOK && is_known)
         take_transition(run, &(Event){.type = EVENT_LOOK}, false);
-    if (run->cut)
+    if (run->cut || !is_known)
         run->outcome.accepted = false;
     else if (type == MOVE_MERGE)
         begin_merge(run);
@@ -347,7 +365,7 @@ static void request(Run *run) {
         mislead(w);
     if ((type == MOVE_SWITCH || type == MOVE_ROLLBACK || type == MOVE_MARK_BAD) &&
         memcmp(&before.loader, &w->loader, sizeof(Loader)) != 0)
-        note_violation(run, check_departure(&before, w, type));
+        note_violation(run, check_departure(&before, w, run->move));
 }
 
 static void redirect(World *w) {
@@ -368,6 +386,7 @@ static void start_system(World *w, int slot, bool up) {
     crash(w);
     w->disk = record_variant(w->disk, VARIANT_REBOOTED);
     w->running = (uint8_t) slot;
+    loader_start(&w->loader, slot);
     w->up = up && w->slots[slot].release != 0;
     w->passed = false;
     if (w->up && root_mount(w, slot) < 0) {
@@ -379,7 +398,8 @@ static void start_system(World *w, int slot, bool up) {
     /* While it has another try, it has not failed yet. */
     if (w->slots[slot].switched)
         pardon(w, w->slots[slot].release);
-    if (w->up && other->switched && !other->vouched && !loader_prefers(&w->loader, !slot))
+    if (w->up && other->switched && !other->vouched && !loader_prefers(&w->loader, !slot) &&
+        !loader_is_unsettled(&w->loader, slot))
         w->failed |= other->release == WATCHED_RELEASE;
     /* A slot that is out of tries, with no flag to speak for it, is no longer known to work. */
     for (int i = 0; i < N_SLOTS; i++)
@@ -392,7 +412,7 @@ static void tamper(World *w, Move move) {
     Content content = {.release = move.release, .vouched = w->slots[other].vouched};
 
     if (move.type == MOVE_REFLASH) {
-        w->loader = loader_new(w->loader.kind, 0);
+        w->loader = loader_new(w->loader.kind);
         w->slots[0] = (Content){.release = move.release, .vouched = true};
         w->slots[1] = (Content){0};
         if (w->root.phase != SNAPSHOT_UNUSED)
@@ -431,6 +451,7 @@ void world_mirror(World *w) {
         w->loader.enabled[slot] = old.loader.enabled[!slot];
         w->loader.proven[slot] = old.loader.proven[!slot];
         w->loader.left[slot] = old.loader.left[!slot];
+        w->loader.stored.slots[slot] = old.loader.stored.slots[!slot];
     }
     w->loader.first = !old.loader.first;
     w->running = !old.running;
@@ -454,7 +475,7 @@ Outcome world_move(World *w, Move move) {
         lose_store(w);
     else if (move.type <= MOVE_POWER_CUT) {
         if (move.type == MOVE_POWER_CUT)
-            loader_lose_flag(&w->loader);
+            loader_power_off(&w->loader);
         start_system(w, loader_boot(&w->loader, w->running), move.type != MOVE_PANIC);
     } else if (move.type == MOVE_RECORD) {
         w->disk = move.record;
@@ -508,7 +529,7 @@ size_t world_moves(const World *w, Move ret[static 64]) {
             ((begins || tampers) && w->attempt != ATTEMPT_NONE) ||
             ((ends || type == MOVE_CANCEL) && w->attempt == ATTEMPT_NONE) ||
             (verifies && w->attempt == ATTEMPT_REOPEN && other->release != w->attempt_release) ||
-            (type == MOVE_MENU && w->loader.kind == LOADER_BLIND) ||
+            (type == MOVE_MENU && (w->loader.kind == LOADER_BLIND || w->loader.kind == LOADER_EFIBOOTGUARD)) ||
             (type == MOVE_FOREIGN_INSTALL &&
              !(here->vouched && w->loader.first == w->running && w->loader.enabled[w->running])))
             continue;
@@ -532,6 +553,8 @@ void world_print(const World *w) {
                c->release, c->vouched ? " vouched" : "", l->enabled[slot] ? "enabled" : "bad",
                l->proven[slot] ? " proven" : "", l->left[slot], l->first == slot ? ", first" : "");
     }
+    if (w->loader.kind >= LOADER_BAREBOX)
+        printf("stored %02x %02x; ", w->loader.stored.slots[0].bits, w->loader.stored.slots[1].bits);
     if (w->root.phase != SNAPSHOT_UNUSED)
         printf("marker %u of %s, origin %u, store %d; ", w->root.phase, slot_name(w->root.slot), w->root.origin,
                w->root.has_store ? w->root.store : -1);

@@ -26,7 +26,7 @@ typedef struct Root {
     uint8_t origin;      /* its release, or 0 while it is half merged */
     uint8_t store;       /* its release, or 0 if it is half written or absent */
     uint8_t has_store;
-    uint8_t padding[3];
+    uint8_t padding;
 } Root;
 
 /* It is compared as bytes. Whether a system works is not part of it: any boot may panic, and any check pass or fail. */
@@ -81,7 +81,6 @@ typedef enum MoveType {
 typedef enum Fault {
     FAULT_NONE,
     FAULT_CUT,       /* before the write */
-    FAULT_TORN,      /* between the calls that the exec back end makes of it */
     FAULT_FAIL,      /* the write has no effect */
     FAULT_FAIL_LATE, /* it has, but is reported to have failed */
     FAULT_BROKEN,    /* it fails, and so does each later one of its kind */
@@ -90,15 +89,19 @@ typedef enum Fault {
 
 typedef struct Move {
     uint8_t type;
-    uint8_t release;      /* for the moves that write a slot; MOVE_MENU has the slot in release */
-    uint8_t fault, write; /* which write of the request the fault strikes */
-    RecordId record;      /* MOVE_RECORD */
+    uint8_t release; /* for the moves that write a slot; MOVE_MENU has the slot in release */
+    uint8_t fault : 4;
+    uint8_t steps : 4; /* how many of a write's own steps are made before the fault, where the back end has several */
+    uint8_t write;     /* which write of the request the fault strikes */
+    RecordId record;   /* MOVE_RECORD */
 } Move;
 
 typedef struct Outcome {
     Answer answer;
     bool accepted;
     unsigned n_writes, boot_write; /* those attempted, and the number of the first to the bootloader, from 1 */
+    unsigned boot_steps;           /* the most that one of those to the bootloader has */
+    uint32_t boot_writes;          /* a bit for each of them */
     uint32_t record_writes;        /* a bit for each that was to the record */
     const char *violation;
 } Outcome;
@@ -130,6 +133,6 @@ bool root_change(World *w, SnapshotPhase phase, int slot, const char **violation
 /* rules.c. Each returns the violation, or NULL. */
 const char *check_change(const World *w, const Event *event, const BootChange *change);
 const char *check_install(const World *w, const Event *event);
-const char *check_departure(const World *before, const World *after, MoveType type);
+const char *check_departure(const World *before, const World *after, Move move);
 const char *check_world(const World *w);
 const char *check_recovery(const World *w);

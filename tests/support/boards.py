@@ -22,8 +22,9 @@ class Tryboot(Bootloader):
     def __init__(self, folder, create=True):
         self.flags, self.partition, self.cmdline = folder / "flags", folder / "partition", folder / "cmdline"
         super().__init__(folder, create)
-        self.prefix = standing_in({"/dev/vcio": self.flags, "/proc/cmdline": self.cmdline,
-                                   "/sys/firmware/devicetree/base/chosen/bootloader/partition": self.partition})
+        self.stand_ins = {"/dev/vcio": self.flags, "/proc/cmdline": self.cmdline,
+                          "/sys/firmware/devicetree/base/chosen/bootloader/partition": self.partition}
+        self.prefix = standing_in(self.stand_ins)
 
     def config(self, booted=None):
         return super().config(booted) + f"Tries={self.tries}\n"

@@ -35,3 +35,16 @@ def test_the_recipe_copies_every_folder_that_meson_enters():
                          ids=["yocto", "buildroot"])
 def test_the_version_is_mesons(version):
     assert version == re.search(r" version: '(.*)'", MESON)[1]
+
+
+def test_the_generator_includes_nothing_of_systemd():
+    """Their build hosts have no libsystemd. What base/ holds for the engine alone is reached only by its header."""
+    folders = "codec", "payload", "storage", "generate", "programs/payload"
+    pending = {path for folder in folders for path in (SOURCE / "src" / folder).glob("*.[ch]")}
+    seen = set()
+    while pending:
+        seen.add(path := pending.pop())
+        text = re.sub(r"(?s)#if HAVE_SYSTEMD\n.*?#e", "", path.read_text())
+        assert "<systemd/" not in text, f"update-payload includes {path}"
+        for name in re.findall(r'^#include "(base/.*)\.h"', text, re.MULTILINE):
+            pending |= set((SOURCE / "src").glob(f"{name}.[ch]")) - seen

@@ -7,9 +7,9 @@
 #include <sys/ioctl.h>
 #include <unistd.h>
 
+#include "base/clock.h"
 #include "base/fileio.h"
 #include "base/log.h"
-#include "base/loop.h"
 #include "base/ubi-volume.h"
 #include "storage/erase-blocks.h"
 #include "storage/kind.h"

@@ -35,12 +35,9 @@ char *device_name_find(const char *path) {
 
 /* The rest of the first line that starts so, or NULL. */
 static char *find_line(const char *path, const char *prefix, bool whole) {
-    _cleanup_(buffer_done) Buffer text = {0};
-    Error ignored;
+    _cleanup_free_ char *text = read_file_or_empty(path);
 
-    if (read_file(path, MIB, &text, &ignored) < 0)
-        return NULL;
-    for (char *rest = (char *) text.data, *line; (line = strsep(&rest, "\n"));)
+    for (char *rest = text, *line; (line = strsep(&rest, "\n"));)
         if (whole ? streq(line, prefix) : startswith(line, prefix) != NULL)
             return xstrdup(line + strlen(prefix));
     return NULL;

@@ -15,7 +15,7 @@
 #include "base/clock.h"
 #include "base/fileio.h"
 #include "base/io-buffer.h"
-#include "base/textfile.h"
+#include "base/sysfs.h"
 #include "base/ubi-volume.h"
 
 #define ZERO_CHUNK (256 * KIB)
@@ -34,38 +34,21 @@ typedef struct Location {
     uint64_t start, size;
 } Location;
 
-static char *read_attribute(dev_t device, const char *name) {
-    _cleanup_free_ char *path = xasprintf("/sys/dev/block/%u:%u/%s", major(device), minor(device), name);
-    char *text;
-    Error ignored;
-
-    if (text_read_file(path, PATH_MAX, &text, &ignored) < 0)
-        return NULL;
-    text[strcspn(text, "\n")] = 0;
-    return text;
-}
-
-static uint64_t read_number(dev_t device, const char *name) {
-    _cleanup_free_ char *text = read_attribute(device, name);
-    uint64_t value;
-
-    return parse_u64(text, &value) ? value : 0;
-}
-
 static bool step_down(Location *l) {
-    _cleanup_free_ char *disk = read_number(l->device, "partition") ? read_attribute(l->device, "../dev") : NULL;
-    _cleanup_free_ char *file = read_attribute(l->device, "loop/backing_file");
+    _cleanup_free_ char *disk =
+        sysfs_number(S_IFBLK, l->device, "partition") ? sysfs_text(S_IFBLK, l->device, "../dev") : NULL;
+    _cleanup_free_ char *file = sysfs_text(S_IFBLK, l->device, "loop/backing_file");
     unsigned disk_major, disk_minor;
     struct stat st;
 
     if (disk && sscanf(disk, "%u:%u", &disk_major, &disk_minor) == 2) {
-        l->start += 512 * read_number(l->device, "start");
+        l->start += 512 * sysfs_number(S_IFBLK, l->device, "start");
         l->device = makedev(disk_major, disk_minor);
         return true;
     }
-    if (!file || stat(file, &st) < 0)
+    if (stat(file, &st) < 0)
         return false;
-    l->start += read_number(l->device, "loop/offset");
+    l->start += sysfs_number(S_IFBLK, l->device, "loop/offset");
     l->device = S_ISBLK(st.st_mode) ? st.st_rdev : st.st_dev;
     l->inode = S_ISBLK(st.st_mode) ? 0 : st.st_ino;
     return l->inode == 0;
@@ -84,7 +67,7 @@ static bool locate_path(const char *path, Location *ret) {
         *ret = (Location){st.st_dev, st.st_ino, 0, MAX((uint64_t) st.st_size, 1)};
         return true;
     }
-    *ret = (Location){st.st_rdev, 0, 0, MAX(512 * read_number(st.st_rdev, "size"), 1)};
+    *ret = (Location){st.st_rdev, 0, 0, MAX(512 * sysfs_number(S_IFBLK, st.st_rdev, "size"), 1)};
     for (int depth = 0; depth < 8 && step_down(ret); depth++)
         continue;
     return true;
@@ -362,6 +345,11 @@ int device_zero(const Device *d, uint64_t offset, uint64_t size, Error *error) {
     return write_zeros(d, offset, offset + size, error);
 }
 
+int device_write_sparse(const Device *d, uint64_t offset, const void *data, size_t size, Error *error) {
+    return memory_is_zero(data, size) ? device_zero(d, offset, size, error)
+                                      : device_write(d, offset, data, size, error);
+}
+
 int device_sync(const Device *d, Error *error) {
     if (d->ops)
         return d->ops->sync(d, error);
@@ -373,7 +361,7 @@ uint64_t device_write_stamp(const Device *d) {
         FIELD_SECTORS_WRITTEN = 6,
         FIELD_SECTORS_DISCARDED = 13
     };
-    _cleanup_free_ char *counters = S_ISBLK(d->stat.st_mode) ? read_attribute(d->stat.st_rdev, "stat") : NULL;
+    _cleanup_free_ char *counters = S_ISBLK(d->stat.st_mode) ? sysfs_text(S_IFBLK, d->stat.st_rdev, "stat") : NULL;
     uint64_t stamp = 0;
     struct stat st;
 

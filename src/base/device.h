@@ -57,6 +57,8 @@ int device_hash(const Device *d, uint64_t size, Gate *gate, Digest *ret, Error *
 int device_copy_to_file(const Device *d, uint64_t size, int fd, Error *error);
 int device_write(const Device *d, uint64_t offset, const void *data, size_t size, Error *error);
 int device_zero(const Device *d, uint64_t offset, uint64_t size, Error *error);
+/* device_zero() if the data is all zeros, and else device_write(). */
+int device_write_sparse(const Device *d, uint64_t offset, const void *data, size_t size, Error *error);
 int device_sync(const Device *d, Error *error);
 /* A number that changes whenever anybody writes to the device through the kernel, or 0 if there is none. */
 uint64_t device_write_stamp(const Device *d);

@@ -251,3 +251,10 @@ int list_directory(const char *path, char ***ret, Error *error) {
     free(entries);
     return 0;
 }
+
+char *read_file_or_empty(const char *path) {
+    _cleanup_(buffer_done) Buffer text = {0};
+    Error ignored;
+
+    return read_file(path, 16 * MIB, &text, &ignored) < 0 ? xstrdup("") : buffer_take(&text);
+}

@@ -18,6 +18,8 @@ int write_full(int fd, const void *data, size_t size);
 
 /* Appends the file to *out. More than limit bytes is an error. error->errnum tells a missing file. */
 int read_file(const char *path, size_t limit, Buffer *out, Error *error);
+/* For the kernel's files, where one that is missing has nothing to say. The caller frees it. */
+char *read_file_or_empty(const char *path);
 
 /* These are durable once they return. After a power cut the path has its old contents or its new ones. */
 int write_file_atomic(const char *path, const void *data, size_t size, mode_t mode, Error *error);

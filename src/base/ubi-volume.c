@@ -4,21 +4,7 @@
 #include <sys/sysmacros.h>
 
 #include "base/fileio.h"
-
-/* Empty if it cannot be read. */
-static char *read_text(const char *folder, const char *name) {
-    _cleanup_free_ char *path = xasprintf("%s/%s", folder, name);
-    _cleanup_(buffer_done) Buffer text = {0};
-    Error ignored;
-
-    return read_file(path, 16 * MIB, &text, &ignored) < 0 ? xstrdup("") : buffer_take(&text);
-}
-
-static bool read_number(const char *folder, const char *name, uint64_t *ret) {
-    _cleanup_free_ char *text = read_text(folder, name);
-
-    return parse_u64(text_strip(text), ret);
-}
+#include "base/sysfs.h"
 
 /* Finds the key in the text, and reads the numbers of the UBI device and the volume from there. */
 #define scan_numbers(text, key, rest, numbers)                                                                         \
@@ -26,22 +12,23 @@ static bool read_number(const char *folder, const char *name, uint64_t *ret) {
 
 bool ubi_volume_describe(const char *path, UbiVolume *ret) {
     unsigned numbers[2];
-    uint64_t marker;
     struct stat st;
 
     if (stat(path, &st) < 0 || !S_ISCHR(st.st_mode))
         return false;
 
-    _cleanup_free_ char *folder = xasprintf("/sys/dev/char/%u:%u", major(st.st_rdev), minor(st.st_rdev));
-    _cleanup_free_ char *uevent = read_text(folder, "uevent");
-    _cleanup_free_ char *type = read_text(folder, "type");
-    UbiVolume v = {.is_static = startswith(type, "static")};
+    _cleanup_free_ char *uevent = sysfs_text(S_IFCHR, st.st_rdev, "uevent");
+    _cleanup_free_ char *type = sysfs_text(S_IFCHR, st.st_rdev, "type");
+    UbiVolume v = {
+        .is_static = streq(type, "static"),
+        .is_torn = sysfs_number(S_IFCHR, st.st_rdev, "upd_marker") != 0,
+        .block_size = sysfs_number(S_IFCHR, st.st_rdev, "usable_eb_size"),
+        .n_blocks = sysfs_number(S_IFCHR, st.st_rdev, "reserved_ebs"),
+        .data_size = sysfs_number(S_IFCHR, st.st_rdev, "data_bytes"),
+    };
 
-    if (!scan_numbers(uevent, "DEVNAME=ubi", "%u_%u", numbers) || !read_number(folder, "upd_marker", &marker) ||
-        !read_number(folder, "usable_eb_size", &v.block_size) || !read_number(folder, "reserved_ebs", &v.n_blocks) ||
-        !read_number(folder, "data_bytes", &v.data_size))
+    if (!scan_numbers(uevent, "DEVNAME=ubi", "%u_%u", numbers) || v.block_size == 0)
         return false;
-    v.is_torn = marker != 0;
     snprintf(v.block_device.s, sizeof(v.block_device.s), "/dev/ubiblock%u_%u", numbers[0], numbers[1]);
     *ret = v;
     return true;
@@ -49,7 +36,7 @@ bool ubi_volume_describe(const char *path, UbiVolume *ret) {
 
 /* The source of a UBIFS mount is whatever the caller wrote, but its options have the numbers. */
 static bool find_mounted(dev_t device, unsigned numbers[2]) {
-    _cleanup_free_ char *mounts = read_text("/proc/self", "mountinfo");
+    _cleanup_free_ char *mounts = read_file_or_empty("/proc/self/mountinfo");
 
     for (char *rest = mounts, *line; (line = strsep(&rest, "\n"));) {
         const char *tail = strstr(line, " - ubifs ");
@@ -62,8 +49,7 @@ static bool find_mounted(dev_t device, unsigned numbers[2]) {
 }
 
 bool ubi_volume_under(dev_t device, struct stat *ret) {
-    _cleanup_free_ char *folder = xasprintf("/sys/dev/block/%u:%u", major(device), minor(device));
-    _cleanup_free_ char *uevent = read_text(folder, "uevent");
+    _cleanup_free_ char *uevent = sysfs_text(S_IFBLK, device, "uevent");
     unsigned numbers[2];
 
     if (major(device) == 0 ? !find_mounted(device, numbers)

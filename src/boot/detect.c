@@ -57,15 +57,8 @@ char **command_line_split(const char *text) {
     }
 }
 
-static char *read_text(const char *path) {
-    _cleanup_(buffer_done) Buffer text = {0};
-    Error ignored;
-
-    return read_file(path, MIB, &text, &ignored) < 0 ? xstrdup("") : buffer_take(&text);
-}
-
 char **command_line_read(void) {
-    _cleanup_free_ char *text = read_text("/proc/cmdline");
+    _cleanup_free_ char *text = read_file_or_empty("/proc/cmdline");
 
     return command_line_split(text);
 }
@@ -99,7 +92,7 @@ int command_line_check_slot(const BootContext *c, const char *text, int slot, co
 
 /* Its lines read: key = "value" */
 static void hear_bootconfig(Evidence *e) {
-    _cleanup_free_ char *text = read_text("/proc/bootconfig");
+    _cleanup_free_ char *text = read_file_or_empty("/proc/bootconfig");
 
     for (char *rest = text, *line, *key, *value; (line = strsep(&rest, "\n"));)
         if (text_split_pair(line, &key, &value)) {
@@ -140,7 +133,7 @@ static void hear_node(Evidence *e, const struct stat *node, const char *what, in
     _cleanup_free_ char *folder = xasprintf("/sys/dev/block/%u:%u", major(node->st_rdev), minor(node->st_rdev));
     _cleanup_free_ char *loop = xasprintf("%s/loop/backing_file", folder);
     _cleanup_free_ char *pattern = xasprintf("%s/slaves/*/dev", folder);
-    _cleanup_free_ char *file = read_text(loop);
+    _cleanup_free_ char *file = read_file_or_empty(loop);
     _cleanup_(globfree) glob_t lower = {0};
     struct stat st;
 
@@ -148,7 +141,7 @@ static void hear_node(Evidence *e, const struct stat *node, const char *what, in
         hear_node(e, &st, what, depth + 1);
     glob(pattern, 0, NULL, &lower);
     for (size_t i = 0; i < lower.gl_pathc; i++) {
-        _cleanup_free_ char *number = read_text(lower.gl_pathv[i]);
+        _cleanup_free_ char *number = read_file_or_empty(lower.gl_pathv[i]);
         unsigned high, low;
         if (sscanf(number, "%u:%u", &high, &low) == 2)
             hear_node(e, &(struct stat){.st_mode = S_IFBLK, .st_rdev = makedev(high, low)}, what, depth + 1);

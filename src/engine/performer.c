@@ -103,7 +103,7 @@ static int apply_step(Task *t, const Step *step, ApplyContext *context, Error *e
     else if (operation_apply(context, step->operation, data_of(t, step), error) == 0)
         return 0;
     fail_step(step, error);
-    if (error->code != ERROR_SOURCE || !p->spec.cursor || !p->spec.payload->headers.fallback_url)
+    if (error->code != ERROR_SOURCE || !p->spec.moves_cursor || !p->spec.payload->headers.fallback_url)
         return -1;
     if (atomic_fetch_add(&p->n_damaged, 1) < DAMAGE_REPORTS_MAX)
         log_warning("To be rebuilt from the full payload: %s.", error->message);
@@ -181,7 +181,7 @@ static int task_hash(void *userdata, _unused_ Error *error) {
     Task *t = userdata;
     Performer *p = t->performer;
 
-    if (p->spec.cursor)
+    if (p->spec.moves_cursor)
         payload_hashes_update(&p->hashes, t->data, (size_t) t->run.data_size);
     t->hashes = p->hashes;
     return 0;
@@ -221,7 +221,7 @@ static uint64_t find_range_end(const Performer *p, const Task *t) {
             return end;
         end += op->data_size;
     }
-    return end + (p->spec.cursor && end == m->signature_offset ? m->signature_size : 0);
+    return end + (p->spec.moves_cursor && end == m->signature_offset ? m->signature_size : 0);
 }
 
 /* More than a task for each worker would only wait, and take memory. */
@@ -336,27 +336,6 @@ static void performer_on_checkpoint(void *userdata) {
     checkpointer_request(p->spec.attempt->checkpointer, NULL, NULL);
 }
 
-static void append_all(Extents *to, const Extents *from) {
-    for (size_t i = 0; i < from->n; i++)
-        extents_append(to, from->items[i].start, from->items[i].count);
-}
-
-static void advance_cursor(Payload *payload, Cursor *cursor, const Task *t) {
-    const Step *first = t->run.steps;
-
-    if (first->target->device->in_order && first->operation == first->partition->operations) {
-        extents_done(&payload->restart.damaged);
-        payload->restart = (Cursor){.next = t->index, .hashes = cursor->hashes, .has_gaps = cursor->has_gaps};
-        append_all(&payload->restart.damaged, &cursor->damaged);
-        payload->restart_until = t->index + first->partition->n_operations;
-    }
-    if (t->run.data_size > 0)
-        cursor->hashes = t->hashes;
-    for (const Step *step = t->run.steps; step < t->run.steps + t->run.n; step++)
-        cursor->has_gaps |= step_fetch_size(step) < step->operation->data_size;
-    append_all(&cursor->damaged, &t->damaged);
-}
-
 static bool retire(Performer *p) {
     Task *t = STAILQ_FIRST(&p->window);
 
@@ -364,8 +343,8 @@ static bool retire(Performer *p) {
         return false;
 
     *p->spec.next = t->index + t->run.n;
-    if (p->spec.cursor)
-        advance_cursor(p->spec.payload, p->spec.cursor, t);
+    if (p->spec.moves_cursor)
+        cursor_advance(p->spec.payload, t->index, &t->run, &t->hashes, &t->damaged);
     p->spec.attempt->partition = t->run.steps->target->config->name;
 
     p->unsaved_received += t->run.data_size;
@@ -423,8 +402,8 @@ Performer *performer_new(const PerformerSpec *spec) {
     timer_init(&p->checkpoint, a->event, performer_on_checkpoint, p);
     if (p->admitted < spec->n_steps)
         a->partition = spec->steps[p->admitted].target->config->name;
-    if (spec->cursor)
-        p->hashes = spec->cursor->hashes;
+    if (spec->moves_cursor)
+        p->hashes = spec->payload->cursor.hashes;
     pump(p);
     return p;
 }

@@ -17,8 +17,8 @@ typedef struct PerformerSpec {
 
     /* Advanced as steps retire, and saved by each checkpoint. */
     size_t *next;
-    /* NULL when the steps are only a selection from the payload. */
-    Cursor *cursor;
+    /* False when the steps are only a selection from the payload, which leaves its cursor alone. */
+    bool moves_cursor;
 
     /* Called once nothing is left running, and a checkpoint covers all that was retired. */
     JobDone done;

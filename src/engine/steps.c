@@ -76,3 +76,26 @@ Run steps_take_run(const Step *steps, size_t n, uint32_t block_size, uint64_t li
     }
     return run;
 }
+
+static void append_all(Extents *to, const Extents *from) {
+    for (size_t i = 0; i < from->n; i++)
+        extents_append(to, from->items[i].start, from->items[i].count);
+}
+
+void cursor_advance(Payload *payload, size_t index, const Run *run, const PayloadHashes *hashes,
+                    const Extents *damaged) {
+    Cursor *cursor = &payload->cursor;
+    const Step *first = run->steps;
+
+    if (first->target->device->in_order && first->operation == first->partition->operations) {
+        extents_done(&payload->restart.damaged);
+        payload->restart = (Cursor){.next = index, .hashes = cursor->hashes, .has_gaps = cursor->has_gaps};
+        append_all(&payload->restart.damaged, &cursor->damaged);
+        payload->restart_until = index + first->partition->n_operations;
+    }
+    if (run->data_size > 0)
+        cursor->hashes = *hashes;
+    for (const Step *step = first; step < first + run->n; step++)
+        cursor->has_gaps |= step_fetch_size(step) < step->operation->data_size;
+    append_all(&cursor->damaged, damaged);
+}

@@ -41,3 +41,8 @@ typedef struct Run {
 
 /* The first of the steps and, if it is small, as many small ones after it as keep the run's sizes within the limit. */
 Run steps_take_run(const Step *steps, size_t n, uint32_t block_size, uint64_t limit);
+
+/* Moves the payload's cursor past a run that starts at that index, with the hashes and the damage that it ended with.
+ */
+void cursor_advance(Payload *payload, size_t index, const Run *run, const PayloadHashes *hashes,
+                    const Extents *damaged);

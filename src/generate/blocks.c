@@ -23,8 +23,9 @@ static int scan_task(void *userdata, size_t index, Error *error) {
     _cleanup_free_ uint8_t *data = xmalloc(n * BLOCK);
     if (input_read(s->input, (uint64_t) first * BLOCK, data, n * BLOCK, error) < 0)
         return -1;
-    stripes_digest(data, (size_t) MIN(s->size - (uint64_t) first * BLOCK, n * BLOCK),
-                   s->stripes + (index - 1) * STRIPES_PER_TASK);
+    if (s->stripes)
+        stripes_digest(data, (size_t) MIN(s->size - (uint64_t) first * BLOCK, n * BLOCK),
+                       s->stripes + (index - 1) * STRIPES_PER_TASK);
     for (size_t i = 0; i < n; i++)
         if (!memory_is_zero(data + i * BLOCK, BLOCK)) {
             Digest digest = sha256_of(data + i * BLOCK, BLOCK);
@@ -33,15 +34,18 @@ static int scan_task(void *userdata, size_t index, Error *error) {
     return 0;
 }
 
-int blocks_scan(const Input *in, uint64_t size, const Workers *workers, const char *label, Blocks *ret, Error *error) {
+int blocks_scan(const Input *in, uint64_t size, bool striped, const Workers *workers, const char *label, Blocks *ret,
+                Error *error) {
     size_t n = (size_t) DIV_ROUND_UP(size, BLOCK);
-    _cleanup_free_ Digest *stripes = NEW(Digest, stripes_count(size));
+    _cleanup_free_ Digest *stripes = striped ? NEW(Digest, stripes_count(size)) : NULL;
     Scan scan = {in, size, ret, stripes};
     Sha256 digests;
 
     *ret = (Blocks){.ids = NEW(BlockId, n), .n = n};
     if (workers_run(workers, label, 1 + DIV_ROUND_UP(n, BLOCKS_PER_TASK), scan_task, &scan, error) < 0)
         return -1;
+    if (!striped)
+        return 0;
     sha256_init(&digests);
     sha256_update(&digests, stripes_count(size) * sizeof(Digest), (const uint8_t *) stripes);
     ret->stripe_hash = stripes_result(&digests, &ret->hash);

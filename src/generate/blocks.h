@@ -17,8 +17,9 @@ typedef struct Blocks {
     Digest hash, stripe_hash; /* of the whole image */
 } Blocks;
 
-/* size is that of the image, or more to take in zeros after it. */
-int blocks_scan(const Input *in, uint64_t size, const Workers *workers, const char *label, Blocks *ret, Error *error);
+/* size is that of the image, or more to take in zeros after it. The stripe hash is left out unless asked for. */
+int blocks_scan(const Input *in, uint64_t size, bool striped, const Workers *workers, const char *label, Blocks *ret,
+                Error *error);
 void blocks_done(Blocks *b);
 
 static inline bool block_id_equal(BlockId a, BlockId b) {

@@ -175,7 +175,8 @@ static int build_partition(Creation *c, size_t index, Error *error) {
         .recompress_memory = c->spec->recompress_memory,
         .recompression = &c->manifest->recompression,
     };
-    if (blocks_scan(b.new_input, p->new_image.size, c->workers, build_label(&b, "Reading").s, &b.new_blocks, error) < 0)
+    if (blocks_scan(b.new_input, p->new_image.size, true, c->workers, build_label(&b, "Reading").s, &b.new_blocks,
+                    error) < 0)
         return -1;
     p->new_image.hash = b.new_blocks.hash;
     p->new_image.stripe_hash = b.new_blocks.stripe_hash;

@@ -29,8 +29,8 @@ static int read_old_side(Delta *d, Error *error) {
     const Build *b = d->build;
     _cleanup_(layout_done) Layout layout = {0};
 
-    if (blocks_scan(b->old_input, b->old_input->size, b->workers, build_label(b, "Reading old").s, &d->old_blocks,
-                    error) < 0 ||
+    if (blocks_scan(b->old_input, b->old_input->size, false, b->workers, build_label(b, "Reading old").s,
+                    &d->old_blocks, error) < 0 ||
         layout_read(b->old_input, &layout, error) < 0)
         return -1;
     b->partition->old_image.hash = d->old_blocks.hash;

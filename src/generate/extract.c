@@ -83,7 +83,7 @@ static int check_image(const Output *out, const Image *image, const Workers *wor
     _cleanup_(blocks_done) Blocks actual = {0};
 
     if (input_from_output(out, image->size, &in, error) < 0 ||
-        blocks_scan(in, image->size, workers, NULL, &actual, error) < 0)
+        blocks_scan(in, image->size, image->has_stripe_hash, workers, NULL, &actual, error) < 0)
         return -1;
     if (!digest_equal(&actual.hash, &image->hash))
         return error_advise(error, ERROR_TARGET_HASH, "check the payload and, for a delta, the old image",

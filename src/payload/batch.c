@@ -21,8 +21,7 @@ int batch_flush(Batch *b, Error *error) {
     b->size = 0;
     if (size == 0)
         return 0;
-    return memory_is_zero(b->buffer, size) ? device_zero(b->target, b->offset, size, error)
-                                           : device_write(b->target, b->offset, b->buffer, size, error);
+    return device_write_sparse(b->target, b->offset, b->buffer, size, error);
 }
 
 int batch_write(Batch *b, uint64_t offset, const void *data, size_t size, Error *error) {

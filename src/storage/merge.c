@@ -118,8 +118,7 @@ static int copy_chunk(Merge *m, const Part *p, size_t n, Error *error) {
     if (device_read_uncached(p->origin, m->offset, m->present, n, error) == 0 && memcmp(m->wanted, m->present, n) == 0)
         return 0;
     m->written += n;
-    return memory_is_zero(m->wanted, n) ? device_zero(p->origin, m->offset, n, error)
-                                        : device_write(p->origin, m->offset, m->wanted, n, error);
+    return device_write_sparse(p->origin, m->offset, m->wanted, n, error);
 }
 
 static int copy_step(Merge *m, Part *p, uint64_t end, Error *error) {

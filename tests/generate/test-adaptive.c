@@ -31,7 +31,7 @@ static size_t count_operations(uint64_t seed, size_t operations_max) {
     assert_int_equal(input_from_output(&image, N_BLOCKS * BLOCK, &input, &error), 0);
 
     Build b = {.workers = &workers, .spool = &spool, .partition = m->partitions, .new_input = input};
-    assert_int_equal(blocks_scan(input, input->size, &workers, NULL, &b.new_blocks, &error), 0);
+    assert_int_equal(blocks_scan(input, input->size, true, &workers, NULL, &b.new_blocks, &error), 0);
     assert_int_equal(build_adaptive(&b, operations_max, &error), 0);
     assert_int_equal(index_check(b.partition, BLOCK, &error), 0);
     for (const Operation *op = b.partition->operations; op < b.partition->operations + b.partition->n_operations; op++)

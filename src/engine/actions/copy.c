@@ -27,8 +27,7 @@ static int copy_run(void *userdata, Error *error) {
         if (gate_pass(&a->gate, error) < 0)
             return -1;
         if (device_read_uncached(t->source, c->offset, chunk, n, error) < 0 ||
-            (memory_is_zero(chunk, n) ? device_zero(t->device, c->offset, n, error)
-                                      : device_write(t->device, c->offset, chunk, n, error)) < 0)
+            device_write_sparse(t->device, c->offset, chunk, n, error) < 0)
             return error_wrap(error, ERROR_COPY, "copying partition %s", t->config->name);
         sha256_update(&c->hash, n, chunk);
         c->offset += n;

@@ -178,7 +178,7 @@ static void start_source(DownloadAction *d) {
         .steps = d->steps,
         .n_steps = d->end,
         .next = &p->cursor.next,
-        .cursor = &p->cursor,
+        .moves_cursor = true,
         .done = download_on_performed,
         .userdata = d,
     });

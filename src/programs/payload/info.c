@@ -79,15 +79,21 @@ static const char *kind_of(const Manifest *m) {
     return "full";
 }
 
-/* The room that a device borrows if it has one copy of the partition. 0 if the payload is not one that it would take.
+/* The room that a device borrows for each partition that it has one copy of. All 0 for a payload that it would refuse.
  */
-static uint64_t snapshot_size(const Manifest *m, const Partition *p) {
-    _cleanup_(map_done) Map map = {0};
+static uint64_t *list_snapshot_sizes(const Manifest *m) {
+    uint64_t *sizes = NEW(uint64_t, m->n_partitions);
     Error ignored;
 
-    if (manifest_check(m, &ignored) == 0)
-        map_plan(&(Blueprint){.partition = p, .block_size = m->block_size}, &map);
-    return map.store_size;
+    if (manifest_check(m, &ignored) < 0)
+        return sizes;
+    for (size_t i = 0; i < m->n_partitions; i++) {
+        _cleanup_(map_done) Map map = {0};
+
+        map_plan(&(Blueprint){.partition = &m->partitions[i], .block_size = m->block_size}, &map);
+        sizes[i] = map.store_size;
+    }
+    return sizes;
 }
 
 static char *salt_in_hex(const Verity *v) {
@@ -114,10 +120,9 @@ static void print_image(const char *name, const Image *image) {
         print_field(name, "%s, SHA-256 %s", format_size(image->size).s, DIGEST_HEX(image->hash));
 }
 
-static void print_partition(const Manifest *m, const Partition *p, uint64_t total) {
+static void print_partition(const Manifest *m, const Partition *p, uint64_t total, uint64_t snapshot) {
     _cleanup_free_ char *salt = salt_in_hex(&p->verity);
     Usages usages = count_usage(m, p);
-    uint64_t snapshot = snapshot_size(m, p);
 
     putchar('\n');
     print_field("Partition:", "%s", p->name);
@@ -176,6 +181,7 @@ static void print_chain(_unused_ void *userdata, _unused_ size_t index, const Ce
 static void print_text(const PayloadFile *f) {
     const Metadata *metadata = &f->probe.metadata;
     const Manifest *m = f->manifest;
+    _cleanup_free_ uint64_t *snapshots = list_snapshot_sizes(m);
     uint64_t total = payload_size(metadata, m);
 
     print_field("Payload:", "%s%s%s, minor version %" PRIu32 "%s", kind_of(m),
@@ -198,7 +204,7 @@ static void print_text(const PayloadFile *f) {
     print_field("Timestamp:", "%" PRId64, m->timestamp);
     print_recompression(m);
     for (size_t i = 0; i < m->n_partitions; i++)
-        print_partition(m, &m->partitions[i], total);
+        print_partition(m, &m->partitions[i], total, snapshots[i]);
 }
 
 static void json_string(Buffer *b, const char *before, const char *value) {
@@ -229,7 +235,7 @@ static void json_verity(Buffer *b, const Verity *v) {
                   v->fec.count > 0 ? v->fec_roots : 0);
 }
 
-static void json_partition(Buffer *b, const Manifest *m, const Partition *p) {
+static void json_partition(Buffer *b, const Manifest *m, const Partition *p, uint64_t snapshot) {
     Usages usages = count_usage(m, p);
     const char *separator = "";
 
@@ -242,7 +248,7 @@ static void json_partition(Buffer *b, const Manifest *m, const Partition *p) {
     json_string(b, ",\"filesystem\":", p->filesystem);
     json_verity(b, &p->verity);
     buffer_printf(b, ",\"pieces\":%zu", partition_count_pieces(p));
-    buffer_printf(b, ",\"snapshot_size\":%" PRIu64, snapshot_size(m, p));
+    buffer_printf(b, ",\"snapshot_size\":%" PRIu64, snapshot);
     buffer_printf(b, ",\"data_size\":%" PRIu64 ",\"operations\":{", usages.data_size);
     for (uint32_t type = 0; type < ELEMENTSOF(usages.types); type++) {
         const Usage *u = &usages.types[type];
@@ -305,6 +311,7 @@ static void json_recipients(Buffer *b, const Manifest *m) {
 static void print_json(const PayloadFile *f) {
     const Metadata *metadata = &f->probe.metadata;
     const Manifest *m = f->manifest;
+    _cleanup_free_ uint64_t *snapshots = list_snapshot_sizes(m);
     _cleanup_(buffer_done) Buffer b = {0};
 
     buffer_printf(&b,
@@ -328,7 +335,7 @@ static void print_json(const PayloadFile *f) {
     buffer_printf(&b, ",\"partitions\":[");
     for (size_t i = 0; i < m->n_partitions; i++) {
         buffer_printf(&b, "%s", i > 0 ? "," : "");
-        json_partition(&b, m, &m->partitions[i]);
+        json_partition(&b, m, &m->partitions[i], snapshots[i]);
     }
     printf("%s]}\n", buffer_string(&b));
 }

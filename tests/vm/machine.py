@@ -9,7 +9,8 @@ import time
 TIMEOUT = 600
 # Each has a second serial port, for the agent.
 PC = "qemu-system-x86_64 -machine pc -serial chardev:console -serial chardev:agent".split()
-ARM64 = "qemu-system-aarch64 -machine virt -cpu cortex-a53 -serial chardev:console -device pci-serial,chardev=agent".split()
+ARM64 = """qemu-system-aarch64 -machine virt -cpu cortex-a53
+    -serial chardev:console -device pci-serial,chardev=agent""".split()
 
 
 class Machine:

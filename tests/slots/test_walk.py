@@ -19,8 +19,8 @@ HEADERS = {"poll": ["IF_NEWER=1"], "force": ["FORCE=1"], "stage": ["SWITCH_SLOT_
 SEEDS = int(os.environ.get("UPDATE_ENGINE_REPLAYS", 2))
 # Each bootloader, with the images that are walked unless all are asked for.
 WALKS = {"rauc": ["versioned"], "counting": ["versioned", "one-copy"], "flagless": ["unversioned"],
-         "one-shot": ["versioned"], "blind": ["unversioned", "one-copy"], "barebox": ["one-copy"],
-         "barebox-locking": ["unversioned"], "tryboot": ["versioned"], "efi": ["unversioned"],
+         "one-shot": ["versioned"], "blind": ["one-copy"], "barebox": ["unversioned"],
+         "barebox-locking": ["one-copy"], "tryboot": ["versioned"], "efi": ["unversioned"],
          "efibootguard": ["versioned"]}
 if os.environ.get("UPDATE_ENGINE_WALK") == "all":
     WALKS = dict.fromkeys(WALKS, ["versioned", "unversioned", "one-copy"])

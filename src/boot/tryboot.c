@@ -320,11 +320,14 @@ static void check_place(const BootContext *c, char ***warnings) {
 
     if (stat(c->path, &file) < 0)
         return;
-    for (const PartitionConfig *p = config->partitions; p < config->partitions + config->n_partitions; p++)
-        for (int slot = 0; slot < N_SLOTS; slot++)
-            if (stat(p->path[slot], &st) == 0 && S_ISBLK(st.st_mode) && st.st_rdev == file.st_dev)
+    for (size_t i = 0; i < config->n_partitions; i++)
+        for (int slot = 0; slot < N_SLOTS; slot++) {
+            const char *device = config->partitions[i].path[slot];
+
+            if (stat(device, &st) == 0 && S_ISBLK(st.st_mode) && st.st_rdev == file.st_dev)
                 boot_warn(warnings, "%s is on %s, which updates overwrite; give it the first FAT partition to itself.",
-                          c->path, p->path[slot]);
+                          c->path, device);
+        }
 }
 
 static void tryboot_check(const BootContext *c, char ***warnings) {

@@ -85,6 +85,48 @@ These keys belong in the *[Boot]* section of *update-engine.conf*(5).
 :  boot, in the state directory
 :  not used
 
+# HOW EACH WAS TESTED
+
+None has run on a physical board. All are in the same suite of tests, and have
+their writes cut by simulated power failures.
+
+[[ *Backend=*
+:[ *Has run*
+:[ *With*
+|  uboot
+:  under its real bootloader
+:  U-Boot in QEMU, on x86 and arm64; not its own *saveenv*
+|  grub
+:  under its real bootloader
+:  GRUB under OVMF
+|  systemd-boot
+:  under its real bootloader
+:  OVMF; unified kernel images with Secure Boot on
+|  efi
+:  under its real bootloader
+:  OVMF's boot manager
+|  efibootguard
+:  under its real bootloader
+:  EFI Boot Guard 0.13 under OVMF
+|  barebox
+:  only against its tools
+:  barebox-state on a file; bootchooser is a model
+|  gpt
+:  only against its tools
+:  cgpt
+|  android-misc
+:  only against a stand-in
+:  a model of the structure
+|  tryboot
+:  only against a stand-in
+:  models of the firmware and of _/dev/vcio_
+|  exec
+:  only against a stand-in
+:  scripts with RAUC's verbs
+|  file
+:  only against a stand-in
+:  it has no bootloader
+
 # THE RUNNING SLOT
 
 These are consulted:

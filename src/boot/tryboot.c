@@ -8,6 +8,7 @@
 #include <sys/ioctl.h>
 #include <unistd.h>
 
+#include "base/device.h"
 #include "base/fileio.h"
 #include "base/text.h"
 #include "boot/autoboot.h"
@@ -316,18 +317,14 @@ static void check_booted_partition(const BootContext *c, const Board *b, char **
 
 static void check_place(const BootContext *c, char ***warnings) {
     const Config *config = c->config;
-    struct stat file, st;
 
-    if (stat(c->path, &file) < 0)
-        return;
-    for (size_t i = 0; i < config->n_partitions; i++)
-        for (int slot = 0; slot < N_SLOTS; slot++) {
-            const char *device = config->partitions[i].path[slot];
+    for (size_t i = 0; i < N_SLOTS * config->n_partitions; i++) {
+        const char *device = config->partitions[i / N_SLOTS].path[i % N_SLOTS];
 
-            if (stat(device, &st) == 0 && S_ISBLK(st.st_mode) && st.st_rdev == file.st_dev)
-                boot_warn(warnings, "%s is on %s, which updates overwrite; give it the first FAT partition to itself.",
-                          c->path, device);
-        }
+        if (device_holds_path(device, c->path))
+            boot_warn(warnings, "%s is on %s, which updates overwrite; give it the first FAT partition to itself.",
+                      c->path, device);
+    }
 }
 
 static void tryboot_check(const BootContext *c, char ***warnings) {

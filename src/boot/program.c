@@ -14,7 +14,7 @@
 #include "base/secrets.h"
 #include "base/text.h"
 
-#define OUTPUT_MAX (64 * KIB)
+#define OUTPUT_MAX ((size_t) (64 * KIB))
 #define SHOWN_MAX 400
 #define POLL_MSEC 2
 

@@ -13,6 +13,7 @@ from support.server import Server, make_certificate
 from . import disks, images, uboot
 from .images import GUEST, put
 from .machine import ARM64, TIMEOUT, Machine
+from .reboots import boot
 
 FOLDER = images.FOLDER / "arm64"
 TREE = FOLDER / "tree"
@@ -37,14 +38,15 @@ def make_tree(authority):
         shutil.copy(TREE / f"usr/share/base-passwd/{name}.master", TREE / "etc" / name)
     run("systemd-sysusers", "--root", TREE)
 
-    (TREE / "usr/local/bin").mkdir(parents=True)
+    for name in "efi", "etc/polkit-1/rules.d", "usr/local/bin":
+        (TREE / name).mkdir(parents=True)
     shutil.copy(GUEST / "agent", TREE / "usr/local/bin")
+    shutil.copy(GUEST / "fstab", TREE / "etc")
     put(TREE / "etc/systemd/system/agent.service",
         disks.replace((GUEST / "agent.service").read_text(), "ttyS1", "ttyS0"))
     run("systemctl", "--root", TREE, "enable", "agent.service")
     run("systemctl", "--root", TREE, "preset", "update-engine-mark-good.service")
     put(TREE / "etc/machine-id", "0123456789abcdef0123456789abcdef\n")
-    put(TREE / "etc/fstab", "PARTLABEL=data /var ext4 defaults 0 0\ntmpfs /tmp tmpfs defaults 0 0\n")
     put(TREE / "etc/resolv.conf", "nameserver 127.0.0.1\n")
     put(TREE / "etc/ssl/certs/ca-certificates.crt", authority.read_text())
 
@@ -97,18 +99,6 @@ def device():
         yield machine
 
 
-def boot(vm, slot, version):
-    """Boots, sees that the slot gets marked good, and returns the status."""
-    vm.boot()
-    assert vm.run("systemctl is-system-running --wait || journalctl -b -n 60") == "running"
-    assert vm.run("systemctl is-active update-engine-mark-good") == "active"
-    assert vm.run(". /etc/os-release; echo $IMAGE_VERSION") == str(version)
-    assert vm.run("findmnt -no PARTLABEL /") == f"root_{slot.lower()}"
-    status = vm.status()
-    assert status["booted_slot"] == status["active_slot"] == slot
-    return status
-
-
 def apply_through_a_confined_child(vm, server, url, payload):
     """The server stalls, so that the child can be looked at."""
     vm.run("""modprobe --all virtio_pci virtio_net
@@ -136,7 +126,7 @@ class TestBoard:
     def test_the_set_up_passes_the_check(self, vm):
         assert boot(vm, "A", 1)["last_result"] == "not-attempted"
         assert vm.run("uname -m") == "aarch64"
-        assert "warning" not in vm.run("update-enginectl check").lower()
+        assert "ok    The network runs as the user update-engine." in vm.run("update-enginectl check")
 
     def test_full_update_over_http_is_committed(self, vm):
         apply_through_a_confined_child(vm, vm.http, f"http://{ADDRESS}", "2.bin")

@@ -301,8 +301,9 @@ the earliest in BootOrder, or else the lowest number. A bad slot that is started
 anyway, from the firmware's menu or by RAUC, counts as first and on trial.
 
 The engine creates no entries. In place of RAUC's *efi-loader* and
-*efi-cmdline*, the sample _efi-entries_ creates missing ones at each boot. That
-also covers firmware that deletes them.
+*efi-cmdline*, the sample _efi-entries_ creates missing ones at each boot. With
+_efi-fallback_, that also covers firmware that deletes them. Another system's
+entry that cannot be read is passed over.
 
 *UseBootNext=no* is RAUC's *efi-use-bootnext=false*: a slot on trial goes to the
 front of BootOrder. A failed health check still rolls it back, but a system that
@@ -340,7 +341,8 @@ these partitions. The sample _make-bgenv_ makes them.
 
 The kernel, its arguments, the watchdog timeout and the user variables stay as
 each file has them; none is copied to the other slot. Change them with
-*bg_setenv*(1), from the postinstall program if need be. Put
+*bg_setenv --preserve --filepath* _FILE_, from the postinstall program if need
+be. Without both options the tool edits another file, or clears the rest. Put
 *update_engine.slot=* in the arguments, even where the kernel ignores them: the
 engine then notices swapped partitions. A switch is refused if the file names no
 kernel, the other slot, or the same kernel and arguments as the other file.
@@ -418,7 +420,7 @@ without it, every request is refused before a write.
 
 *boot_partition=* under *[tryboot]*
 	The other slot, which boots once when the firmware's tryboot flag is set. A
-	switch sets the flag, so any reboot will do. While that slot is bad, the line
+	switch sets the flag, so any reboot should do. While that slot is bad, the line
 	names the default slot too.
 
 *# update-engine:*

@@ -20,6 +20,7 @@ typedef struct Chooser {
     Target targets[N_SLOTS];
     bool has_lock; /* the variable is optional */
     uint64_t locked;
+    bool has_prefix;
     char **lines; /* name=value, for the whole state */
 } Chooser;
 
@@ -56,12 +57,13 @@ static int run_tool(const BootContext *c, char *const *arguments, ProgramOutput 
     return -1;
 }
 
-/* How many lines give the variable a number. A string of several lines can look like one. */
+/* How many lines give the variable a number. A string of several lines can look like one. In a state that is itself
+ * called bootstate, the lines lack the prefix, which --set takes all the same. */
 static unsigned look_up(const Chooser *b, const char *variable, uint64_t *ret) {
     unsigned n = 0;
 
     for (char **line = b->lines; line && *line; line++) {
-        const char *rest = startswith(*line, variable);
+        const char *rest = startswith(*line, b->has_prefix ? variable : variable + strlen(PREFIX));
         n += rest && *rest == '=' && parse_u64(rest + 1, ret);
     }
     return n;
@@ -87,8 +89,10 @@ static int chooser_load(const BootContext *c, Chooser *b, Error *error) {
         return error_advise(error, ERROR_GENERIC,
                             "boot once through bootchooser, and check that Linux has the same state node as barebox",
                             "barebox's state has no valid copy");
-    for (char *rest = output.out, *line; (line = strsep(&rest, "\n"));)
+    for (char *rest = output.out, *line; (line = strsep(&rest, "\n"));) {
         strv_add(&b->lines, line);
+        b->has_prefix |= startswith(line, PREFIX) != NULL;
+    }
     for (int slot = 0; slot < N_SLOTS; slot++)
         if (get_number(b, c->names[slot], "priority", &b->targets[slot].priority, error) < 0 ||
             get_number(b, c->names[slot], "remaining_attempts", &b->targets[slot].attempts, error) < 0)

@@ -31,6 +31,7 @@ typedef struct Firmware {
     size_t n_entries;
     Buffer order;
     int current, next;
+    bool has_unreadable;
     size_t places[N_SLOTS]; /* in BootOrder, or SIZE_MAX */
 } Firmware;
 
@@ -81,27 +82,27 @@ static int read_number(const BootContext *c, const char *name, int *ret, Error *
     return 0;
 }
 
-static int load_entry(const BootContext *c, Firmware *f, const char *name, Error *error) {
+static void load_entry(const BootContext *c, Firmware *f, const char *name) {
     _cleanup_(buffer_done) Buffer option = {0};
     const char *digits = startswith(name, "Boot");
+    Error ignored;
 
     if (!digits || strspn(digits, "0123456789ABCDEF") != 4 || !streq(digits + 4, EFI_GLOBAL("")))
-        return 0;
-    if (efivar_read(c->path, name, &option, error) < 0)
-        return -1;
+        return;
+    /* Some firmware has entries that cannot be read. If this one is a slot's, that slot is missed where it matters. */
+    f->has_unreadable |= efivar_read(c->path, name, &option, &ignored) < 0;
     if (option.size < AT_LABEL || !(option.data[0] & LOAD_OPTION_ACTIVE))
-        return 0;
+        return;
 
     _cleanup_free_ char *label = efi_string(option.data + AT_LABEL, option.size - AT_LABEL);
     Entry e = {.number = (int) strtol(digits, NULL, 16), .slot = boot_slot_named(c, label)};
     if (e.slot == SLOT_NONE)
-        return 0;
+        return;
     size_t place = place_of(f, e.number);
     f->places[e.slot] = MIN(f->places[e.slot], place);
     /* The entry that started this system is known to work. */
     e.rank = e.number == f->current ? 0 : 1 + MIN(place, order_length(f));
     *APPEND(f->entries, f->n_entries) = e;
-    return 0;
 }
 
 static int compare_entries(const void *left, const void *right) {
@@ -124,8 +125,7 @@ static int firmware_load(const BootContext *c, Firmware *f, Error *error) {
         read_number(c, EFI_GLOBAL("BootNext"), &f->next, error) < 0)
         return -1;
     for (char **name = names; *name; name++)
-        if (load_entry(c, f, *name, error) < 0)
-            return -1;
+        load_entry(c, f, *name);
     if (f->entries)
         qsort(f->entries, f->n_entries, sizeof(Entry), compare_entries);
     return 0;
@@ -300,6 +300,9 @@ static int efi_change(const BootContext *c, const BootChange *change, Error *err
     for (int slot = 0; slot < N_SLOTS; slot++)
         if (plan.ready[slot] && require_entry(c, &f, slot, error) < 0)
             return -1;
+    /* An entry that we cannot tell from another system's would stay in BootOrder, and start a half-written slot. */
+    if (f.has_unreadable && change->marks[!c->booted] == MARK_BAD && require_entry(c, &f, !c->booted, error) < 0)
+        return -1;
     if (clear_the_way(c, &f, &plan, error) < 0)
         return -1;
 

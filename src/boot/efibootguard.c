@@ -133,7 +133,7 @@ static BootTable table_of(const BootContext *c, const Guard *g) {
 static int report_damage(const Environment *e, Error *error) {
     return error_advise(error, ERROR_GENERIC,
                         e->data.size > 0 ? "run 'update-enginectl mark-good' to restore it from its backup"
-                                         : "write a new one with bg_setenv --filepath",
+                                         : "make a new one with bg_setenv --filepath, --kernel, --args and --watchdog",
                         "%s is damaged", e->path);
 }
 
@@ -157,8 +157,8 @@ static int check_target(const BootContext *c, const Guard *g, int slot, Error *e
     if (e->data.size == 0)
         return report_damage(e, error);
     if (isempty(kernel) || (streq(kernel, other_kernel) && streq(arguments, other_arguments)))
-        return error_advise(error, ERROR_GENERIC, "set the slot's kernel and arguments with bg_setenv", "%s %s",
-                            e->path,
+        return error_advise(error, ERROR_GENERIC, "set its kernel and arguments with bg_setenv --preserve --filepath",
+                            "%s %s", e->path,
                             isempty(kernel) ? "names no kernel" : "starts the same system as the other slot's");
     return command_line_check_slot(c, arguments, slot, e->path, error);
 }
@@ -292,7 +292,7 @@ static void check_environment(const Environment *e, char ***warnings) {
         boot_warn(
             warnings,
             "%s turns the watchdog off, so a kernel that hangs or does not load is not rolled back; set a timeout "
-            "with bg_setenv --watchdog, if EFI Boot Guard supports the board's.",
+            "with bg_setenv --preserve --filepath and --watchdog, if EFI Boot Guard supports the board's.",
             e->path);
     if (!has_room(e, 1))
         boot_warn(warnings,

@@ -1,3 +1,4 @@
+/* No call is repeated on EINTR: that is how efivarfs reports a call that the firmware aborts, perhaps every time. */
 #include "boot/efivars.h"
 
 #include <errno.h>
@@ -10,17 +11,24 @@
 
 #include "base/fileio.h"
 
+#define SIZE_LIMIT ((ssize_t) (256 * KIB))
+
 /* A file starts with the attributes. Ours: non-volatile, and visible to the firmware and to Linux. */
 static const uint8_t attributes[] = {7, 0, 0, 0};
 
 int efivar_read(const char *folder, const char *name, Buffer *ret, Error *error) {
     _cleanup_free_ char *path = xasprintf("%s/%s", folder, name);
-    _cleanup_(buffer_done) Buffer raw = {0};
+    _cleanup_free_ uint8_t *raw = xmalloc(SIZE_LIMIT);
+    _cleanup_close_ int fd = open(path, O_RDONLY | O_CLOEXEC | O_NOCTTY);
 
-    if (read_file(path, MIB, &raw, error) < 0)
-        return error->errnum == ENOENT ? 0 : -1;
-    if (raw.size > sizeof(attributes))
-        buffer_append(ret, raw.data + sizeof(attributes), raw.size - sizeof(attributes));
+    if (fd < 0)
+        return errno == ENOENT ? 0 : error_errno(error, ERROR_GENERIC, errno, "cannot open %s", path);
+
+    ssize_t size = read(fd, raw, SIZE_LIMIT);
+    if (size < 0 || size == SIZE_LIMIT)
+        return error_errno(error, ERROR_GENERIC, size < 0 ? errno : EFBIG, "cannot read %s", path);
+    if ((size_t) size > sizeof(attributes))
+        buffer_append(ret, raw + sizeof(attributes), (size_t) size - sizeof(attributes));
     return 0;
 }
 
@@ -30,7 +38,7 @@ static int put_contents(const char *path, const Buffer *contents) {
         return unlink(path);
 
     _cleanup_close_ int fd = open(path, O_WRONLY | O_CREAT | O_CLOEXEC, 0644);
-    return fd < 0 || TEMP_FAILURE_RETRY(write(fd, contents->data, contents->size)) < 0 ? -1 : 0;
+    return fd < 0 || write(fd, contents->data, contents->size) < 0 ? -1 : 0;
 }
 
 /* The kernel makes all but the well-known variables immutable. */

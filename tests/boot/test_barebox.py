@@ -1,8 +1,10 @@
 """The barebox back end, against the real barebox-state."""
+import re
+
 import pytest
 from support.boards import Barebox, LockingBarebox, standing_in
 from support.boot_driver import Driver
-from support.common import run
+from support.common import SOURCE, run
 from support.powercut import Recorder
 
 
@@ -26,6 +28,17 @@ def test_a_state_that_rauc_left(make):
     assert boot.loader.get()["A"] == (0, 0)
     boot("activate", "A")
     assert boot.loader.get() == {"A": (20, 3), "B": (12, 3), "locked": 0}
+
+
+def test_a_state_that_is_itself_called_bootstate(make):
+    boot = make(extra="StateName=bootstate\n")
+    layout = (SOURCE / "docs/examples/barebox-state.dtsi").read_text().replace("state = &state", "bootstate = &state")
+    layout = re.sub(r"(?s)\t\tbootstate \{\n.*?\n\n(.*)\n\t\t\};", r"\1", layout)
+    run("dtc", "-o", boot.loader.path, input="/dts-v1/;" + layout)
+    boot.loader.storage.write_bytes(bytes(len(boot.loader.storage.read_bytes())))
+    boot.loader.tool("-n", "bootstate", "-s", "system0.priority=22")
+    boot("activate", "B")
+    assert "\nsystem1.priority=20\n" in boot.loader.tool("-n", "bootstate", "-d")
 
 
 def test_only_a_proven_slot_is_not_counted(make):

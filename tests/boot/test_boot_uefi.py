@@ -154,6 +154,16 @@ def test_efi_entry_that_is_missing(make):
     assert "holds no EFI variables" in boot.refuses()
 
 
+def test_efi_entry_that_cannot_be_read(make):
+    boot = make(Efi)
+    boot.loader.variable("Boot0022").mkdir()
+    update(boot)
+    assert boot.brief() == ("B", "good", "good")
+    boot.loader.variable(f"Boot{A:04X}").unlink()
+    boot.loader.variable(f"Boot{A:04X}").mkdir()
+    assert "labelled 'system0'" in boot.refuses("mark-bad", "A")
+
+
 def test_efi_leaves_another_programs_boot_next_until_it_needs_it(make):
     boot = make(Efi)
     boot.loader.set(BootNext=[0xC])
@@ -242,7 +252,7 @@ def test_efibootguard_file_that_cannot_be_restored(make):
     boot = make(EfiBootGuard)
     tear(boot.loader.environment("B"))
     assert boot.brief("mark-good") == ("A", "good", "bad")
-    assert "write a new one with bg_setenv" in boot.refuses("activate", "B")
+    assert "make a new one with bg_setenv" in boot.refuses("activate", "B")
     boot.loader.environment("B").unlink()
     assert "mount each slot's" in boot.refuses("mark-bad", "B")
 

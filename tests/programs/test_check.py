@@ -39,6 +39,13 @@ def test_a_sound_device_passes_and_nothing_is_written(device, name):
     assert before == [path.stat().st_mtime_ns for path in loader.files()] and not device.state.exists()
 
 
+def test_a_blank_slot_must_not_be_bootable(device):
+    device.partition().slots["root"][1].write_bytes(bytes(MIB))
+    assert "its partition root is blank" in check(device)["warn"]
+    device.set_boot(B="bad")
+    assert "is blank" not in check(device)["warn"]
+
+
 def test_a_configuration_that_does_not_parse(device):
     assert "unknown key Colour=" in check(device.set("Engine", Colour='"red'))["fail"]
 

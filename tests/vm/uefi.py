@@ -82,13 +82,18 @@ class TestEfi:
         """The firmware starts with no entries, and finds slot A at the path for removable media."""
         folder = begin("efi", "Backend=efi")
         put_kernel(folder)
-        shutil.copy(make_ukis(folder)["/boot/slot-a.efi"], folder / "boot/EFI/BOOT/BOOTX64.EFI")
-        files = {"/postinst": EXAMPLES / "postinst-systemd-boot", **bring_tool("efibootmgr"),
+        ukis = make_ukis(folder)
+        shutil.copy(ukis["/boot/slot-a.efi"], folder / "boot/EFI/BOOT/BOOTX64.EFI")
+        files = {**ukis, "/usr/local/sbin/efi-fallback": EXAMPLES / "efi-fallback",
+                 "/etc/systemd/system/efi-fallback.service": EXAMPLES / "efi-fallback.service",
+                 "/postinst": EXAMPLES / "postinst-systemd-boot", **bring_tool("efibootmgr"),
                  "/usr/local/sbin/efi-entries": script(folder, "efi-entries"),
                  "/etc/systemd/system/efi-entries.service": EXAMPLES / "efi-entries.service"}
         for version in 1, 2, 3:
             add_to_version(folder, version, files, "cd /etc/systemd/system/multi-user.target.wants",
-                           "symlink efi-entries.service ../efi-entries.service")
+                           "symlink efi-entries.service ../efi-entries.service", "cd ..",
+                           "mkdir update-engine-mark-good.service.wants", "cd update-engine-mark-good.service.wants",
+                           "symlink efi-fallback.service ../efi-fallback.service")
         with finish(folder, disks.uefi(folder)) as machine:
             yield machine
 
@@ -126,6 +131,12 @@ class TestEfi:
 
     test_failed_rollback = Shared.test_rollback_to_a_slot_that_no_longer_boots_ends_in_the_slot_that_was_left
     test_failed_health_check_rolls_back = Shared.test_failed_health_check_rolls_back
+
+    def test_firmware_that_has_lost_its_variables_starts_the_good_slot(self, vm):
+        vm.reboot()
+        disks.uefi(vm.folder)
+        boot(vm, "B", 2)
+        assert self.labels(vm, "BootOrder")[0] == "system1"
 
 
 class TestEfiBootGuard:

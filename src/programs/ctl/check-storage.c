@@ -15,6 +15,8 @@
 #include "storage/marker.h"
 
 #define LUKS_MAGIC "LUKS\xba\xbe"
+/* Every file system has its superblock within this. */
+#define HEAD_SIZE (128 * KIB)
 #define MARKER_CURE "put Marker= on a partition that a factory reset leaves alone, such as the boot partition"
 
 static int open_slot(const Checker *c, const PartitionConfig *p, int slot, Device **ret, Error *error) {
@@ -100,6 +102,25 @@ static void check_resumes(Checker *c, const PartitionConfig *p) {
         }
 }
 
+/* As a disk or flash comes from the factory. */
+static bool is_blank(const Checker *c, const PartitionConfig *p, int slot) {
+    _cleanup_(device_freep) Device *device = NULL;
+    _cleanup_free_ uint8_t *head = xmalloc(HEAD_SIZE);
+    Error ignored;
+
+    return storage_open_running(&(Volume){.config = c->config, .partition = p, .slot = slot}, &device, &ignored) == 0 &&
+           device_read(device, 0, head, HEAD_SIZE, &ignored) == 0 && (head[0] == 0 || head[0] == 0xff) &&
+           memcmp(head, head + 1, HEAD_SIZE - 1) == 0;
+}
+
+static void check_fallback(Checker *c, const PartitionConfig *p) {
+    if (c->has_fallback && !p->device && is_blank(c, p, !c->booted) && !is_blank(c, p, c->booted))
+        warn(c,
+             "Slot %s counts as bootable but its partition %s is blank, so a failed first boot could end there for "
+             "good; have the factory's boot state call it bad.",
+             slot_name(!c->booted), p->name);
+}
+
 static void check_partition(Checker *c, const PartitionConfig *p) {
     uint64_t sizes[N_SLOTS];
     Error error;
@@ -118,6 +139,7 @@ static void check_partition(Checker *c, const PartitionConfig *p) {
         warn(c, "Partition %s has %s in A and %s in B; make them equal, or keep images within the smaller.", p->name,
              format_size(sizes[0]).s, format_size(sizes[1]).s);
     check_resumes(c, p);
+    check_fallback(c, p);
 }
 
 void check_partitions(Checker *c) {

@@ -117,6 +117,7 @@ static void check_boot(Checker *c) {
             fail_with(c, &error);
     }
     c->booted = state.booted;
+    c->has_fallback = state.booted != SLOT_NONE && state.table.slots[!state.booted].enabled;
 
     boot_check(c->config, &warnings);
     for (size_t i = 0; warnings && warnings[i]; i++)

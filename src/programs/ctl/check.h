@@ -17,6 +17,7 @@ typedef struct Checker {
     bool json;
     unsigned lines, failures;
     int booted;
+    bool has_fallback; /* the bootloader would start the other slot */
 } Checker;
 
 /* Prints one finding, and frees the text. */

@@ -1,4 +1,4 @@
-"""UBI volumes on simulated NAND: a static one for a kernel, and dynamic ones for squashfs and UBIFS.
+"""UBI volumes on simulated NAND: a static one for a kernel, and dynamic ones for squashfs, UBIFS and the state.
 
 The simulator forgets everything at a reboot, so the system runs from a disk, with the file back end. A kill stands for
 a power cut, and UBI is then attached again, so that it knows only what the flash holds.
@@ -22,6 +22,8 @@ MODULES = [*images.MODULES, *"ext4 nvme crc32c_generic nandsim ubi ubifs squashf
 NAND = "id_bytes=0xec,0xa1,0x00,0x15 badblocks=7,100"
 PAGE, ERASE_BLOCK = 2048, 129024
 VOLUMES = {"root": (0, "dynamic"), "kernel": (2, "static"), "data": (4, "dynamic")}
+STATE = "/var/lib/update-engine"
+MOUNT_STATE = f"mount -t ubifs ubi0:state {STATE}"
 KERNEL_IS_BEGUN = "grep -q 1 /sys/class/ubi/ubi0_3/upd_marker"
 
 
@@ -102,11 +104,13 @@ def device():
             for n in number, number + 1:
                 vm.run(f"ubimkvol /dev/ubi0 -n {n} -N {name}{n} -t {kind} -s 12MiB")
             vm.run(f"ubiupdatevol {volume(name, 'A')} /var/{name}-1")
+        vm.run(f"ubimkvol /dev/ubi0 -N state -m && systemctl stop update-engine && {MOUNT_STATE}")
         yield vm
 
 
 def reattach(vm):
-    vm.run("systemctl stop update-engine; udevadm settle; ubidetach -m 0 && ubiattach -m 0 && udevadm settle")
+    vm.run(f"systemctl stop update-engine; umount {STATE}; udevadm settle")
+    vm.run(f"ubidetach -m 0 && ubiattach -m 0 && udevadm settle && {MOUNT_STATE}")
 
 
 def come_up(vm, slot):
@@ -150,10 +154,12 @@ def test_check_knows_the_volumes(vm):
     assert "Partition kernel is on a static UBI volume" in report and report.count("static") == 1
     assert "a UBI volume such as" in vm.run(
         "sed s,ubi0_0,mtd0, /var/engine.conf >/tmp/conf; update-enginectl --config /tmp/conf check", status=None)
+    assert "the state directory is inside the slot /dev/ubi0_6" in vm.run(
+        "sed s,ubi0_4,ubi0_6, /var/engine.conf >/tmp/conf; update-enginectl --config /tmp/conf check", status=None).lower()
 
 
 def test_a_dynamic_volume_resumes_and_a_static_one_starts_again(vm):
-    cut_off(vm, f"{SERVER}/full.bin", "grep -q 'next=[1-9]' /var/lib/update-engine/state")
+    cut_off(vm, f"{SERVER}/full.bin", f"grep -q 'next=[1-9]' {STATE}/state")
     assert not is_torn(vm, "root", "B")
     cut_off(vm, f"{SERVER}/full.bin", KERNEL_IS_BEGUN)
     assert is_torn(vm, "kernel", "B")
@@ -195,9 +201,9 @@ def test_a_static_volume_refuses_a_hash_tree_that_is_left_to_the_device(vm):
 
 
 def test_a_delta_needs_room_for_the_blocks_that_come_early(vm):
-    output = vm.run(f"""mount -t tmpfs -o size=100k small /var/lib/update-engine; systemctl restart update-engine
+    output = vm.run(f"""mount -t tmpfs -o size=100k small {STATE}; systemctl restart update-engine
         update-enginectl apply {SERVER}/delta.bin; status=$?
-        systemctl stop update-engine; umount /var/lib/update-engine; exit $status""", status=None)
+        systemctl stop update-engine; umount {STATE}; exit $status""", status=None)
     assert "that this payload makes early" in output
     assert_holds(vm, "A", 1)
 

@@ -40,6 +40,9 @@ reboots, and initramfs-tools does if the command line has *panic=*.
 *--check-wipe*
 	Map nothing. Fail, with the reason, while a slot depends on the snapshot directory. Run it before a factory reset.
 
+*-h*, *--help*, *--version*
+	Show the help or the version.
+
 # FILES
 
 _NAME.store_, in *Directory=*

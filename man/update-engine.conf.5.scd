@@ -143,7 +143,7 @@ B=/dev/disk/by-partlabel/root_b
 *Marker=*
 	A file, or a block device of at least 8 KiB that starts out as zeros. It says how far the snapshots are, and must be
 	where a wipe of the data partition does not reach. The default is _update-engine.marker_ in the folder of *Path=*
-	in [Boot] for the grub, systemd-boot and file back ends. The others need it set.
+	in [Boot] for the file back end, and for grub and systemd-boot if *Path=* is given. Otherwise it must be set.
 
 *MaxBytesPerSecond=*
 	How fast a merge may write. With or without it, a merge leaves the disk idle half of the time.

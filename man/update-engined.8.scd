@@ -34,8 +34,7 @@ With *User=* in *[Network]*, it leaves the network to children of that user; see
 
 # POSTINSTALL
 
-A payload may name a program in each partition. After verification the partition is mounted read-only, through a
-read-only loop device and in a mount namespace of its own, where automounts still appear. The program runs as the
+A payload may name a program in each partition. After verification the partition is mounted read-only, in a mount namespace of its own, where automounts still appear. All but UBIFS is mounted through a read-only loop device, if one can be had. The program runs as the
 daemon's user, with the mount as its working directory and the running system as its root. Its arguments are the target slot's number (A is 0) and 3.
 
 Lines of the form *global_progress* _FRACTION_ on descriptor 3 move the progress figure, in which each partition

@@ -118,7 +118,7 @@ B=/dev/disk/by-partlabel/root_b
 	Name the partition, not its file system, and for LUKS the unlocked device. A label or UUID under _/dev/disk/_ that
 	two disks have is refused.
 
-	A dynamic UBI volume resumes like a partition. A static one is written from its start again after an interruption.
+	docs/boards.md compares dynamic and static UBI volumes.
 
 *Device=*
 	In place of *A=* and *B=*: the partition has one copy, and is updated through a snapshot. At most 16 may. See

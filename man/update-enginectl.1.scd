@@ -31,8 +31,7 @@ update-enginectl - control the update engine
 	the clock is not set, anyone holds a lock that blocks shutdown (*systemd-inhibit*(1)), or a hook says later. During
 	that wait it goes on asking hawkBit or Nebraska, which may take the order back. update-engine-poll.timer runs it.
 
-	Where the state directory does not last or cannot be written, it reboots only for an update that it has just
-	installed itself.
+	Where the state directory does not last or cannot be written, it reboots only for an update that it has just installed itself, because a switch that the bootloader ignores would look new after every boot.
 
 *follow*
 	Show the progress of the running update until it ends. If there is none, report the last one.

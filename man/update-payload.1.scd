@@ -36,9 +36,7 @@ Scratch files are kept beside the output, or with *--encrypt-to* in *TMPDIR*. Th
 An image is a regular file or a block device, with any content and any size but 0. If the size is no multiple of 4096,
 the device fills the rest of the last block with zeros.
 
-An Android sparse image is expanded. A gzip, xz, zstd or bzip2 file is unpacked if it holds a file system, a disk, or
-an image for LUKS, UBI, dm-verity or Android; a compressed kernel or initramfs stays as it is. A whole disk with a
-partition table, an archive, a virtual disk and other compressed formats draw a warning.
+A file's first bytes decide how it is read, not its name, for *--old* too. An Android sparse image is expanded. A gzip, xz, zstd or bzip2 file is unpacked if it holds a file system, a disk, or an image for LUKS, UBI, dm-verity or Android; a compressed kernel or initramfs stays as it is. A whole disk with an MBR or GPT, an archive, a virtual disk, and LZ4, lzop, lzip or lzma data are kept as they are, with a warning.
 
 *--new* _NAME_=_IMAGE_
 	What partition _NAME_ shall hold. Partitions are installed in the order in which they are first named.
@@ -89,7 +87,7 @@ partition table, an archive, a virtual disk and other compressed formats draw a 
 
 *--compatible* _STRING_
 	A kind of device that the payload is for, to be compared with its *Compatible=*. May be repeated. An engine of
-	version 1.0 sees only the last, and on a device of another kind refuses the payload.
+	version 1.0 sees only the last of each, and on a device of another kind refuses the payload.
 
 *--image-version* _STRING_, *--version*=_STRING_
 	The version that it installs.

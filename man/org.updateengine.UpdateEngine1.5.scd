@@ -30,16 +30,16 @@ org.updateengine.UpdateEngine1._ACTION_ in the headings below.
 	partitions that none brings are copied from the running slot.
 
 *VerifyPayloadApplicable*(s path) → b
-	False if a local payload, or its metadata alone, is for another device or decryption key, is too old or too large, or
-	needs source blocks that the running slot lacks. An error if it cannot be read or trusted.
+	False if a local payload, or its metadata alone, is for another device or decryption key, is too old or too large,
+	or needs source blocks that the running slot lacks. An error if it cannot be read or trusted.
 
 *CheckPayloadFd*(h fd) → (i code, s message)
 	The same check, answered with an error number and its sentence, or 0.
 
 *AllocateSpaceForPayload*(s path, as headers) → x
 	Reserves the room for the payload's snapshots, if any, until an update is merged or rolled back, or *ResetStatus*.
-	Returns 0 if all fits. Otherwise it returns the total size of the images that are too large for their partitions, or else the total
-	that the snapshots need. Refused while the running system is a snapshot.
+	Returns 0 if all fits. Otherwise it returns the total size of the images that are too large for their partitions, or
+	else the total that the snapshots need. Refused while the running system is a snapshot.
 
 ## Action control
 
@@ -75,9 +75,9 @@ org.updateengine.UpdateEngine1._ACTION_ in the headings below.
 	An attempt that reads the installed update back again and runs one partition's postinstall step.
 
 *CleanupSuccessfulUpdate*()
-	An attempt that ends once the running slot is not on trial and its snapshot, if any, is merged: with 0, with 62 after
-	a rollback, or with 61 if the merge cannot finish. During the merge, *Progress*, *BytesDone* and *BytesTotal* count its
-	three passes. The daemon starts this attempt by itself when a merge is due, and a call then joins it.
+	An attempt that ends once the running slot is not on trial and its snapshot, if any, is merged: with 0, with 62
+	after a rollback, or with 61 if the merge cannot finish. During the merge, *Progress*, *BytesDone* and *BytesTotal*
+	count its three passes. The daemon starts this attempt by itself when a merge is due, and a call then joins it.
 
 *MarkBootSuccessful*()
 	Marks the running slot good. It also works during an update.
@@ -103,8 +103,8 @@ An unknown one is logged and ignored in the first form, and refused in the secon
 *FILE_HASH*, *FILE_SIZE*, *METADATA_HASH*, *METADATA_SIZE*
 	As in payload_properties.txt; each is checked if given. Those missing are taken from an OTA zip's own file. Other
 	headers in that file are ignored, because it is not signed. If only parts of an adaptive payload are fetched,
-	*METADATA_HASH* stands in for *FILE_HASH*; with *FILE_HASH* alone, all of it is fetched. An interrupted install from a
-	local file starts afresh if *FILE_HASH* comes only with a later attempt.
+	*METADATA_HASH* stands in for *FILE_HASH*; with *FILE_HASH* alone, all of it is fetched. An interrupted install from
+	a local file starts afresh if *FILE_HASH* comes only with a later attempt.
 
 *AUTHORIZATION*
 	The value of the HTTP header. It goes only to the URL's own scheme, host and port.
@@ -114,8 +114,8 @@ An unknown one is logged and ignored in the first form, and refused in the secon
 
 *FALLBACK_URL*
 	The full payload of the same images. Operations of a delta whose source blocks are wrong, or whose data the device's
-	libraries or memory cannot compress again, are rebuilt from the parts of it that cover them. If it is adaptive, those
-	parts are first looked for in the slots.
+	libraries or memory cannot compress again, are rebuilt from the parts of it that cover them. If it is adaptive,
+	those parts are first looked for in the slots.
 
 *IF_PRESENT*=1
 	End with 53 if the server has no such file: 404, 410, or 403, which is S3's answer. A 403 to a request with

@@ -28,8 +28,8 @@ reboots, and initramfs-tools does if the command line has *panic=*.
 	Read this configuration.
 
 *--fstab*=_FILE_
-	Mount the file systems of *Marker=*, *Directory=* and the boot state by this table, where no other process sees them.
-	Bind mounts and symbolic links are not followed. Without it, they must be mounted already.
+	Mount the file systems of *Marker=*, *Directory=* and the boot state by this table, where no other process sees
+	them. Bind mounts and symbolic links are not followed. Without it, they must be mounted already.
 
 *--timeout*=_TIME_
 	Wait this long for the disks. The default is 30s.
@@ -49,8 +49,8 @@ _NAME.store_, in *Directory=*
 	The map of the snapshot, and the blocks that differ from the partition.
 
 *Marker=*
-	8 KiB, with two copies of: whether a snapshot is ready or being merged, for which slot, and the hashes of its map and
-	image.
+	8 KiB, with two copies of: whether a snapshot is ready or being merged, for which slot, and the hashes of its map
+	and image.
 
 # WHEN ALL ELSE FAILS
 

@@ -71,7 +71,8 @@ and warns of it. It fails if:
 
 - the account or this program is missing;
 - the child cannot change its user or start a thread, dies, as under a unit's filter, or takes over 15 seconds;
-- root can read the resolver's files in _/etc_ and the child cannot, or without *CABundle=* the system's CA certificates;
+- root can read the resolver's files in _/etc_ and the child cannot, or without *CABundle=* the system's CA
+  certificates;
 - *CABundle=* or *ClientCertificate=* is set, and _/proc_ is not mounted.
 
 No later failure brings root back. Name the user in *User=* to get error 9 instead.

@@ -37,9 +37,9 @@ B=/dev/disk/by-partlabel/root_b
 	Must be outside both slots, writable, and outlive a reboot.
 
 *Keys=*/etc/update-engine/keys
-	A file or a folder of public keys, X.509 certificates (PEM or DER) or otacerts.zip. Any one may have signed. RSA from
-	2048 bits, ECDSA P-256 and P-384, and Ed25519 are accepted; others are skipped with a warning. A certificate's dates
-	and issuer play no part. With *Authorities=*, it may be missing or an empty folder. Read for each update.
+	A file or a folder of public keys, X.509 certificates (PEM or DER) or otacerts.zip. Any one may have signed. RSA
+	from 2048 bits, ECDSA P-256 and P-384, and Ed25519 are accepted; others are skipped with a warning. A certificate's
+	dates and issuer play no part. With *Authorities=*, it may be missing or an empty folder. Read for each update.
 
 *Authorities=*
 	A file of CA certificates: a PEM bundle, or one in DER. A payload may also be signed with a code-signing certificate
@@ -51,9 +51,9 @@ B=/dev/disk/by-partlabel/root_b
 	unless the clock counts; see *TrustClock=*.
 
 *Revocations=*
-	A file of certificate revocation lists: a PEM bundle, or one in DER, of up to 1 MiB. They may come from the authorities
-	and from intermediates, and count even when overdue. If the file is missing, empty or damaged, chains are refused with
-	error 24. It has no effect on *Keys=*. Read for each update.
+	A file of certificate revocation lists: a PEM bundle, or one in DER, of up to 1 MiB. They may come from the
+	authorities and from intermediates, and count even when overdue. If the file is missing, empty or damaged, chains
+	are refused with error 24. It has no effect on *Keys=*. Read for each update.
 
 *TrustClock=*no
 	Also refuse a certificate that has expired by the clock. A clock that is ahead then blocks updates, and old payloads
@@ -74,8 +74,8 @@ B=/dev/disk/by-partlabel/root_b
 	clears the list.
 
 *Version=*
-	Of the running system. The default is IMAGE_VERSION, else VERSION_ID, from os-release. Only IMAGE_VERSION is compared
-	with the version of the payload that installed the system.
+	Of the running system. The default is IMAGE_VERSION, else VERSION_ID, from os-release. Only IMAGE_VERSION is
+	compared with the version of the payload that installed the system.
 
 *BuildTime=*
 	Of the running system, in seconds since 1970. The default is BUILD_TIMESTAMP from os-release. When it is known, a
@@ -131,8 +131,8 @@ B=/dev/disk/by-partlabel/root_b
 
 	The image goes into the other half, and just before the switch the table is pointed at all of that half. *Nothing
 	falls back from a bad image*: no rollback, reset or failed boot points the table back. A payload may leave the
-	partition out, and one that has the image in use changes nothing. Otherwise the update is refused while the partition
-	is mounted writable.
+	partition out, and one that has the image in use changes nothing. Otherwise the update is refused while the
+	partition is mounted writable.
 
 # [Snapshot]
 
@@ -154,9 +154,9 @@ B=/dev/disk/by-partlabel/root_b
 	The account as which downloads, the LAN server, mDNS and the fleet's requests and parsers run; see
 	*update-engine-network*(8). With *root*, they run within the daemon and *update-enginectl*.
 
-	The default is the build's: the Debian package creates and uses *update-engine*, and a plain build has none. Where the
-	default does not work, the network runs as root with a warning. With an account that is
-	named here, that is error 9. Version 1.0 refuses this key, so leave it out of a file that a rollback may hand to it.
+	The default is the build's: the Debian package creates and uses *update-engine*, and a plain build has none. Where
+	the default does not work, the network runs as root with a warning. With an account that is named here, that is
+	error 9. Version 1.0 refuses this key, so leave it out of a file that a rollback may hand to it.
 
 *CABundle=*
 	A PEM file of authorities to trust instead of the system's. Without it, HTTPS needs the package ca-certificates.
@@ -175,8 +175,9 @@ B=/dev/disk/by-partlabel/root_b
 	For connecting, and for a connection that brings no data.
 
 *Retries=*5, *RetryDelay=*1s
-	For failures in a row with no data in between. The delay doubles up to a minute, is jittered, and honours Retry-After
-	up to an hour. After any progress the retry is immediate. Most 4xx answers and bad certificates are not retried.
+	For failures in a row with no data in between. The delay doubles up to a minute, is jittered, and honours
+	Retry-After up to an hour. After any progress the retry is immediate. Most 4xx answers and bad certificates are not
+	retried.
 
 # [Sharing]
 

@@ -26,12 +26,14 @@ update-enginectl - control the update engine
 	slot.
 
 *poll*
-	Do one round with the server in *[Poll]*, *[Hawkbit]* or *[Omaha]*: send the verdict that it is owed, ask, and install
-	what is new. Then follow the reboot policy. The command waits, and says for what, while the reboot window is closed,
-	the clock is not set, anyone holds a lock that blocks shutdown (*systemd-inhibit*(1)), or a hook says later. During
-	that wait it goes on asking hawkBit or Nebraska, which may take the order back. update-engine-poll.timer runs it.
+	Do one round with the server in *[Poll]*, *[Hawkbit]* or *[Omaha]*: send the verdict that it is owed, ask, and
+	install what is new. Then follow the reboot policy. The command waits, and says for what, while the reboot window is
+	closed, the clock is not set, anyone holds a lock that blocks shutdown (*systemd-inhibit*(1)), or a hook says later.
+	During that wait it goes on asking hawkBit or Nebraska, which may take the order back. update-engine-poll.timer runs
+	it.
 
-	Where the state directory does not last or cannot be written, it reboots only for an update that it has just installed itself, because a switch that the bootloader ignores would look new after every boot.
+	Where the state directory does not last or cannot be written, it reboots only for an update that it has just
+	installed itself, because a switch that the bootloader ignores would look new after every boot.
 
 *follow*
 	Show the progress of the running update until it ends. If there is none, report the last one.
@@ -40,8 +42,8 @@ update-enginectl - control the update engine
 	Pause the update, let it go on, or end it. Applying a cancelled payload again resumes it.
 
 *limit* _RATE_
-	Change the running update's rate limit, in bytes a second, such as 500K or 2M. 0 lifts it. The next update starts with
-	its own limit again.
+	Change the running update's rate limit, in bytes a second, such as 500K or 2M. 0 lifts it. The next update starts
+	with its own limit again.
 
 *activate* [*--force*] [_METADATA_]
 	Verify the installed update again and boot it next. Nothing is downloaded. Postinstall runs unless it already has.
@@ -63,19 +65,19 @@ update-enginectl - control the update engine
 	Give up the running slot if it is on trial. After a reboot the other slot reports the reason.
 
 *cleanup*
-	Wait until the running slot is not on trial, and its snapshot is merged. Fails if the update was rolled back, has the
-	wrong version, or cannot be merged.
+	Wait until the running slot is not on trial, and its snapshot is merged. Fails if the update was rolled back, has
+	the wrong version, or cannot be merged.
 
 *rollback*
 	Boot the other slot next, if it still holds the previous version. It is on trial, so if it no longer works, this
 	slot comes back.
 
 *check*
-	Test the configuration, state directory, keys, authorities, revocation lists, decryption key, build time,
-	boot state, units, partitions, snapshots, hooks, the network's user and the server's settings.
-	Each line is *ok*, *warn* or *FAIL*, and the last two say how to mend it. A failure means that updates
-	cannot work, and gives exit status 1. A warning is for what may be meant, or may go wrong only later; read each before
-	shipping. It needs no daemon and no network, and changes nothing.
+	Test the configuration, state directory, keys, authorities, revocation lists, decryption key, build time, boot
+	state, units, partitions, snapshots, hooks, the network's user and the server's settings. Each line is *ok*, *warn*
+	or *FAIL*, and the last two say how to mend it. A failure means that updates cannot work, and gives exit status 1. A
+	warning is for what may be meant, or may go wrong only later; read each before shipping. It needs no daemon and no
+	network, and changes nothing.
 
 # OPTIONS
 

@@ -34,8 +34,10 @@ With *User=* in *[Network]*, it leaves the network to children of that user; see
 
 # POSTINSTALL
 
-A payload may name a program in each partition. After verification the partition is mounted read-only, in a mount namespace of its own, where automounts still appear. All but UBIFS is mounted through a read-only loop device, if one can be had. The program runs as the
-daemon's user, with the mount as its working directory and the running system as its root. Its arguments are the target slot's number (A is 0) and 3.
+A payload may name a program in each partition. After verification the partition is mounted read-only, in a mount
+namespace of its own, where automounts still appear. All but UBIFS is mounted through a read-only loop device, if one
+can be had. The program runs as the daemon's user, with the mount as its working directory and the running system as its
+root. Its arguments are the target slot's number (A is 0) and 3.
 
 Lines of the form *global_progress* _FRACTION_ on descriptor 3 move the progress figure, in which each partition
 counts by its size. The first 1000 lines of its output go to the log, with \*\*\* for the credentials that the engine
@@ -55,8 +57,8 @@ Its environment has PATH, the proxy variables, and:
 	A or B.
 
 *UPDATE_ENGINE_PARTITION*, *UPDATE_ENGINE_DEVICE*
-	The partition's name and its path in the target slot. For a partition that has one copy, the path is a read-only view
-	of the new image.
+	The partition's name and its path in the target slot. For a partition that has one copy, the path is a read-only
+	view of the new image.
 
 *UPDATE_ENGINE_VERSION*
 	The payload's version, or empty.

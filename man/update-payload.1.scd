@@ -22,21 +22,24 @@ update-payload - make, sign, check and unpack A/B update payloads
 
 # DESCRIPTION
 
-A payload is Android's A/B update format, which *update-engined*(8) installs. *update-payload* needs no daemon,
-no configuration and no privileges. Every command that reads a payload also takes an OTA zip. An output file appears
-only once it is complete. *--help* and *--version* work before and after a command. Where an option
-takes one value and is given several, the last counts, with a warning.
+A payload is Android's A/B update format, which *update-engined*(8) installs. *update-payload* needs no daemon, no
+configuration and no privileges. Every command that reads a payload also takes an OTA zip. An output file appears only
+once it is complete. *--help* and *--version* work before and after a command. Where an option takes one value and is
+given several, the last counts, with a warning.
 
 # CREATE
 
 Makes a delta for each partition that has an old image, and carries the others whole. The same input gives the same
-bytes, whatever the number of threads, unless it is encrypted or a token makes ECDSA signatures.
-Scratch files are kept beside the output, or with *--encrypt-to* in *TMPDIR*. They have no name, and mode 0600.
+bytes, whatever the number of threads, unless it is encrypted or a token makes ECDSA signatures. Scratch files are kept
+beside the output, or with *--encrypt-to* in *TMPDIR*. They have no name, and mode 0600.
 
 An image is a regular file or a block device, with any content and any size but 0. If the size is no multiple of 4096,
 the device fills the rest of the last block with zeros.
 
-A file's first bytes decide how it is read, not its name, for *--old* too. An Android sparse image is expanded. A gzip, xz, zstd or bzip2 file is unpacked if it holds a file system, a disk, or an image for LUKS, UBI, dm-verity or Android; a compressed kernel or initramfs stays as it is. A whole disk with an MBR or GPT, an archive, a virtual disk, and LZ4, lzop, lzip or lzma data are kept as they are, with a warning.
+A file's first bytes decide how it is read, not its name, for *--old* too. An Android sparse image is expanded. A gzip,
+xz, zstd or bzip2 file is unpacked if it holds a file system, a disk, or an image for LUKS, UBI, dm-verity or Android; a
+compressed kernel or initramfs stays as it is. A whole disk with an MBR or GPT, an archive, a virtual disk, and LZ4,
+lzop, lzip or lzma data are kept as they are, with a warning.
 
 *--new* _NAME_=_IMAGE_
 	What partition _NAME_ shall hold. Partitions are installed in the order in which they are first named.
@@ -72,8 +75,8 @@ A file's first bytes decide how it is read, not its name, for *--old* too. An An
 
 *--certificate* _CHAIN_
 	The certificate of the *--key* before it, then each issuer in turn, in PEM; a root at the end is checked and left
-	out. The chain goes beside the signature, for devices with *Authorities=*. An engine of version 1.0 skips it. A chain
-	that is for another key, not for code signing, broken or expired is refused.
+	out. The chain goes beside the signature, for devices with *Authorities=*. An engine of version 1.0 skips it. A
+	chain that is for another key, not for code signing, broken or expired is refused.
 
 *--encrypt-to* _FILE_|_FOLDER_
 	Encrypt the payload to each public key or certificate there, issuers in a bundle included: P-256, P-384, or RSA of
@@ -229,20 +232,19 @@ Writes each partition to _NAME_.img with the code that a device uses, and compar
 
 # INFO
 
-Shows the manifest, the certificates, and for each partition and operation type the count, the bytes written and the bytes in the
-payload. For *--recompress* it shows the compressors, and an estimate of the device's time and memory. *Snapshot* is the
-room that a device borrows if it has one copy of that partition. It verifies nothing.
+Shows the manifest, the certificates, and for each partition and operation type the count, the bytes written and the
+bytes in the payload. For *--recompress* it shows the compressors, and an estimate of the device's time and memory.
+*Snapshot* is the room that a device borrows if it has one copy of that partition. It verifies nothing.
 
-*--json* prints one object with *kind* (full or delta), *adaptive*, *partial*, *minor_version*, *block_size*,
-*offset* (in a zip), *size*, *metadata_size*, *signatures*, *timestamp*, *compatibles* (a list), *compatible* (the last of them),
-*version*, *min_version* and *partitions*. A partition has
-*name*, *version*, *old* and *new* (each *size* and *sha256*), *postinstall*, *postinstall_optional*, *filesystem*,
-*verity*, *pieces* (in its index, or 0), *snapshot_size*, *data_size* and *operations*, which maps each type to its
-*count*,
-*data_size* and *target_size*. *recompress* has *seconds*, *memory* (bytes) and *compressors*, each with *format*,
-*level*, *size* (unpacked), *library* and *version*. *chains* has an entry for each signature with certificates: its index in
-*signature*, and *certificates*, each with *subject*, *issuer*, *serial* (hex), *not_before* and *not_after* (seconds).
-*recipients* lists the fingerprints of the keys that it is encrypted to. What is absent is null.
+*--json* prints one object with *kind* (full or delta), *adaptive*, *partial*, *minor_version*, *block_size*, *offset*
+(in a zip), *size*, *metadata_size*, *signatures*, *timestamp*, *compatibles* (a list), *compatible* (the last of them),
+*version*, *min_version* and *partitions*. A partition has *name*, *version*, *old* and *new* (each *size* and
+*sha256*), *postinstall*, *postinstall_optional*, *filesystem*, *verity*, *pieces* (in its index, or 0),
+*snapshot_size*, *data_size* and *operations*, which maps each type to its *count*, *data_size* and *target_size*.
+*recompress* has *seconds*, *memory* (bytes) and *compressors*, each with *format*, *level*, *size* (unpacked),
+*library* and *version*. *chains* has an entry for each signature with certificates: its index in *signature*, and
+*certificates*, each with *subject*, *issuer*, *serial* (hex), *not_before* and *not_after* (seconds). *recipients*
+lists the fingerprints of the keys that it is encrypted to. What is absent is null.
 
 # PROPERTIES
 

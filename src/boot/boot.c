@@ -23,6 +23,15 @@ typedef struct Boot {
     BootState state;
 } Boot;
 
+static int report_unknown(const char *name, Error *error) {
+    _cleanup_(buffer_done) Buffer known = {0};
+
+    for (size_t i = 0; i < ELEMENTSOF(backends); i++)
+        buffer_printf(&known, "%s%s", i > 0 ? ", " : "", backends[i]->name);
+    return error_advise(error, ERROR_GENERIC, BOOT_MANUAL, "this build has no boot back end '%s', only %s", name,
+                        buffer_string(&known));
+}
+
 static int select_backend(Boot *b, const Config *config, Error *error) {
     const BootBackend *backend = NULL;
     char *const *names = config->boot.names;
@@ -31,8 +40,7 @@ static int select_backend(Boot *b, const Config *config, Error *error) {
         if (streq(backends[i]->name, config->boot.backend))
             backend = backends[i];
     if (!backend)
-        return error_advise(error, ERROR_GENERIC, BOOT_MANUAL, "this build has no boot back end '%s'",
-                            config->boot.backend);
+        return report_unknown(config->boot.backend, error);
     if (names && (strv_length(names) != N_SLOTS || streq(names[0], names[1]) || !partition_name_is_valid(names[0]) ||
                   !partition_name_is_valid(names[1])))
         return error_advise(error, ERROR_GENERIC, BOOT_MANUAL,

@@ -43,8 +43,9 @@ static Label format_timestamp(int64_t seconds) {
 static int check_age(const Config *config, const char *what, int64_t timestamp, Error *error) {
     if (timestamp >= (int64_t) config->build_time)
         return 0;
-    return error_set(error, ERROR_DOWNGRADE, "%s is dated %s, which is older than the running system's %s", what,
-                     format_timestamp(timestamp).s, format_timestamp((int64_t) config->build_time).s);
+    return error_advise(error, ERROR_DOWNGRADE, timestamp == 0 ? "make it again with --timestamp" : NULL,
+                        "%s is dated %s, which is older than the running system's %s", what,
+                        format_timestamp(timestamp).s, format_timestamp((int64_t) config->build_time).s);
 }
 
 static int check_downgrade(const Config *config, const Manifest *m, Error *error) {
@@ -173,7 +174,7 @@ int preflight_targets(const Config *config, Plan *plan, Error *error) {
         } else if (configured->disk)
             continue; /* both slots share it, so it may simply stay */
         else if (!partial)
-            return error_advise(error, ERROR_DEVICE, "add it to the payload, or make a partial update",
+            return error_advise(error, ERROR_DEVICE, "add it to the payload, or make a partial update with --partial",
                                 "the payload lacks partition %s", configured->name);
         else {
             Target *copy = APPEND(plan->targets, plan->n_targets);

@@ -25,8 +25,13 @@ static void old_image_done(OldImage *old) {
 }
 
 static int open_old_image(OldImage *old, const Partition *p, const char *folder, const char *near, Error *error) {
+    static const char advice[] = "name the folder with the old images in --old";
+    struct stat st;
+
     if (!folder)
-        return error_advise(error, ERROR_SOURCE, "name the folder with the old images in --old", "it is a delta");
+        return error_advise(error, ERROR_SOURCE, advice, "it is a delta");
+    if (stat(folder, &st) < 0 || !S_ISDIR(st.st_mode))
+        return error_advise(error, ERROR_SOURCE, advice, "%s is no folder that could hold %s.img", folder, p->name);
 
     _cleanup_free_ char *path = xasprintf("%s/%s.img", folder, p->name);
     if (input_open_verbatim(path, &old->input, error) < 0 || input_follow_sparse(old->input, error) < 0 ||

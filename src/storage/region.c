@@ -3,7 +3,7 @@
 #include <inttypes.h>
 #include <unistd.h>
 
-#include "base/memory.h"
+#include "base/text.h"
 
 #define ADVICE "compare RegionStart= and RegionSize= with the partition table"
 
@@ -54,6 +54,10 @@ static int meet_entry(Region *r, uint8_t *entry, const char *table, size_t index
 
     if (first >= start + 2 * half || (first < start && count <= start - first))
         return 0;
+    if (entry && !r->entry && first == start && count > half)
+        return error_advise(error, ERROR_DEVICE, "make RegionSize= twice the partition's size",
+                            "partition %zu in the %s of %s has %s, and a half of the region only %s", index + 1, table,
+                            r->disk.path, format_size(count * sector_size(r)).s, format_size(half * sector_size(r)).s);
     if (!entry || r->entry || (first != start && first != start + half) || count > half)
         return error_advise(error, ERROR_DEVICE, ADVICE,
                             "partition %zu in the %s of %s lies in the region, which is for one partition that starts "

@@ -6,6 +6,7 @@ import time
 import pytest
 from support.bootloaders import BOOTLOADERS, Exec
 from support.common import MIB, SOURCE, needs_root, program, run
+from support.payloads import Payload, delta, noise
 
 FREE = re.compile(r"[\d.]+ \w+ free")
 
@@ -213,3 +214,12 @@ def test_the_marker_must_outlive_a_wipe(device, state_disk, mount):
 def test_one_copy_needs_its_settings(device, text, words):
     device.settings = text
     assert words in check(device)["fail"]
+
+
+def test_a_beginners_mistakes_are_answered_with_the_cure(device, tmp_path):
+    payload = device.save(device.fit(Payload(delta("root", bytes(4096), noise(4096)))))
+    assert "make it again with --timestamp" in device.set("Engine", BuildTime=1).sideload(payload).stderr
+    assert "installed with apply" in device.ctl("install", payload, check=False).stderr
+    assert "is no folder that could hold root.img" in run(
+        program("update-payload"), "extract", payload, "--old", payload, "-o", tmp_path, check=False).stderr
+    assert "'raspberrypi', only android-misc, barebox" in check(device.set("Boot", Backend="raspberrypi"))["fail"]

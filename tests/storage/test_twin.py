@@ -161,7 +161,7 @@ def test_a_backup_table_that_is_ahead_is_mended_before_its_half_is_written(devic
 @pytest.mark.parametrize("table, layout, region, words", [
     ("gpt", "start=1MiB, size=1MiB\nstart=2560KiB, size=1MiB", {}, "partition 2 in the GPT"),
     ("dos", "start=1MiB, size=1MiB\nstart=2MiB, size=1MiB", {}, "partition 2 in the MBR"),
-    ("dos", "start=1MiB, size=2MiB", {}, "partition 1 in the MBR"),
+    ("dos", "start=1MiB, size=2MiB", {}, "has 2.0 MiB, and a half of the region only 1.0 MiB"),
     ("dos", "start=1MiB, size=1MiB, type=E", {}, "partition 1 in the MBR"),
     ("gpt", "start=3MiB, size=512KiB", {}, "no partition in the region"),
     ("gpt", "start=1MiB, size=1MiB", {"size": 3 * MIB}, "beyond the room"),

@@ -300,7 +300,7 @@ static const Verb *find_verb(int argc, char **argv, Arguments *a) {
             usage_error("--loop goes only with poll");
         return verb;
     }
-    usage_error("unknown command '%s'", name);
+    usage_error("unknown command '%s'%s", name, streq(name, "install") ? ": an update is installed with apply" : "");
 }
 
 int main(int argc, char **argv) {

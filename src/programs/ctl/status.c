@@ -132,7 +132,7 @@ static void print_text(const RemoteState *s, const Fleet *fleet) {
                remote_code_is_success(s->error_code) || s->error_code == ERROR_DEFERRED ? "Note" : "Last error",
                s->error_message, s->error_code);
     if (*s->boot_error)
-        printf(" Boot state: %s\n", s->boot_error);
+        printf("    Problem: %s\n", s->boot_error);
     if (fleet->server)
         print_fleet(fleet);
 

@@ -76,7 +76,7 @@ static int fail_call(const sd_bus_error *failure, Error *error) {
     ErrorCode code = ERROR_GENERIC;
 
     if (sd_bus_error_has_names(failure, SD_BUS_ERROR_SERVICE_UNKNOWN, SD_BUS_ERROR_NAME_HAS_NO_OWNER))
-        return error_advise(error, ERROR_GENERIC, "start update-engined, and use --session if it does",
+        return error_advise(error, ERROR_GENERIC, "start update-engined; with --session, both need it",
                             "the daemon is not on the bus");
     if (sd_bus_error_has_name(failure, BUS_ERROR("Busy")))
         code = ERROR_BUSY;

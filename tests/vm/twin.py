@@ -25,8 +25,8 @@ def make_loader(folder, version):
 
 def make_payload(folder, version):
     payload = folder / f"loader-{version}.bin"
-    run(IMAGES / "tools/usr/bin/update-payload", "create", "--partial", "--new", f"loader={make_loader(folder, version)}",
-        "--key", IMAGES / "key.pem", "-o", payload)
+    run(IMAGES / "tools/usr/bin/update-payload", "create", "--partial",
+        "--new", f"loader={make_loader(folder, version)}", "--key", IMAGES / "key.pem", "-o", payload)
     return payload
 
 
@@ -65,7 +65,7 @@ class TestTwin:
     def test_a_partition_that_is_mounted_writable_is_refused(self, vm):
         boot(vm, "A", 1)
         assert last_loader(vm) == 1
-        vm.run(f"cat >>/var/engine.conf <<END\n{vm.section}\nEND\nsystemctl stop update-engine")
+        vm.run(f"cat >>/var/engine.conf <<END\n{vm.section}\nEND\nsync; systemctl stop update-engine")
         vm.run(f"mount {vm.partition} /mnt")
         assert "mounted writable on /mnt" in vm.run(f"update-enginectl apply {SERVER}/loader-2.bin", status=None)
         vm.run("mount -o remount,ro /mnt && update-enginectl check")

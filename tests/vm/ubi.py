@@ -67,8 +67,8 @@ def make_system():
     images.keep_modules(tree, MODULES)
     for tool in "ubiattach", "ubidetach", "ubimkvol", "ubiupdatevol", "ubiblock":
         shutil.copy(shutil.which(tool), tree / "usr/sbin")
-    run("chroot", tree, "env", "TMPDIR=/tmp", "mktirfs", "-m", "no", "-M", "no", "--include-modules=nvme,crc32c_generic,ext4",
-        "-o", "/initrd", modules.name)
+    run("chroot", tree, "env", "TMPDIR=/tmp", "mktirfs", "-m", "no", "-M", "no",
+        "--include-modules=nvme,crc32c_generic,ext4", "-o", "/initrd", modules.name)
     (tree / "initrd").rename(FOLDER / "initrd")
     run("mkfs.ext4", "-q", "-d", tree, FOLDER / "system.img", f"{images.ROOT_MIB}M")
 
@@ -154,8 +154,8 @@ def test_check_knows_the_volumes(vm):
     assert "Partition kernel is on a static UBI volume" in report and report.count("static") == 1
     assert "a UBI volume such as" in vm.run(
         "sed s,ubi0_0,mtd0, /var/engine.conf >/tmp/conf; update-enginectl --config /tmp/conf check", status=None)
-    assert "the state directory is inside the slot /dev/ubi0_6" in vm.run(
-        "sed s,ubi0_4,ubi0_6, /var/engine.conf >/tmp/conf; update-enginectl --config /tmp/conf check", status=None).lower()
+    assert "state directory is inside the slot /dev/ubi0_6" in vm.run(
+        "sed s,ubi0_4,ubi0_6, /var/engine.conf >/tmp/conf; update-enginectl --config /tmp/conf check", status=None)
 
 
 def test_a_dynamic_volume_resumes_and_a_static_one_starts_again(vm):

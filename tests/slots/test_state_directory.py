@@ -1,6 +1,5 @@
 """A state directory that is stale, lost, full, read-only or volatile."""
 import os
-import shutil
 
 import pytest
 from support.bootloaders import BOOTLOADERS
@@ -58,7 +57,7 @@ def test_a_lost_record_costs_one_more_try_of_a_bad_release(device):
         assert device.apply(V2, "IF_NEWER=1") == 0
         assert device.reboot(Booted="A", Active="A", B="bad")["LastResult"] == "rolled-back"
         assert device.apply(V2, "IF_NEWER=1") == 53
-        shutil.rmtree(device.state)
+        device.lose_state()
 
 
 def test_an_image_that_comes_up_as_another_version(device):
@@ -232,5 +231,5 @@ def test_a_boot_that_has_passed_outlives_the_record_where_the_bootloader_keeps_n
     assert device.apply(device.fit(V2), "IF_NEWER=1") == 65
     assert "not been marked good in this boot" in device.client["LastErrorMessage"]
     device.client.call("MarkBootSuccessful")
-    shutil.rmtree(device.state)
+    device.lose_state()
     assert device.apply(V2, "IF_NEWER=1") == 0

@@ -2,7 +2,6 @@
 import json
 import os
 import re
-import shutil
 
 import pytest
 from support.bootloaders import File, ScriptedGrub
@@ -94,7 +93,7 @@ class Replay:
             self.other.write_bytes(RELEASES[step["release"]].images["root"])
         elif step["move"] == "record":
             self.device.stop()
-            shutil.rmtree(self.device.state)
+            self.device.lose_state()
             if step["from"] < len(self.history):
                 self.device.state.mkdir()
                 state.write_bytes(self.history[step["from"]])

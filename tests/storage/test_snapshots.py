@@ -225,7 +225,7 @@ def test_while_it_merges(device):
 def test_a_merge_goes_on_by_itself_without_the_state_and_writes_nothing_twice(device):
     new = half_merged(device)
     device.kill()
-    shutil.rmtree(device.state)
+    device.lose_state()
     assert "belongs to slot B" in boot(device, "A") and boot(device)["root"] == new
     device.settings = ""
     device.start()
@@ -247,7 +247,7 @@ def test_a_half_merged_root_without_its_store_is_never_mounted(device):
 def test_a_slot_that_has_lost_its_store_gives_way(device, marked_good):
     on_trial(device).set_boot(B="good" if marked_good else "trial")
     shutil.rmtree(device.stores)
-    shutil.rmtree(device.state)
+    device.lose_state()
     assert "is lost" in boot(device) and boot(device)["root"] == OLD
     assert device.apply(DELTA, "IF_NEWER=1") == 0
 

@@ -45,7 +45,7 @@ def update(part):
 
 def next_boot(device):
     device.set_boot(Booted="A", Active="A", A="good", B="good", BootId=device.boot()["BootId"] + "1")
-    run("rm", "-rf", device.state)
+    device.lose_state()
 
 
 @pytest.mark.parametrize("table", TABLES)

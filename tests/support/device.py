@@ -1,6 +1,7 @@
 """A device with file slots and the file back end, and its daemon."""
 import json
 import os
+import shutil
 import signal
 import subprocess
 
@@ -180,6 +181,10 @@ class Device:
 
     def status(self):
         return json.loads(self.ctl("status", "--json").stdout)
+
+    def lose_state(self):
+        """In one step, since a running daemon answers a change in the folder by making its lock file again."""
+        shutil.rmtree(self.state.rename(self.folder / "lost"))
 
     def saved(self, suffix):
         """The values in the state file whose key ends so."""
